@@ -1,0 +1,1 @@
+"""The aggregator: a separate process that commands a fleet and learns only its totals."""

@@ -1,0 +1,7 @@
+"""`python -m dcn`."""
+
+import sys
+
+from dcn.cli import main
+
+sys.exit(main())

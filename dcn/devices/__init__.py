@@ -1,0 +1,1 @@
+"""MODBUS buses, SunSpec and register maps."""

@@ -1,0 +1,1 @@
+"""Settings, readers for users' files, and provisioning."""

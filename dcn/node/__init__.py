@@ -1,0 +1,1 @@
+"""The asyncio process on each Pi: WebSocket links, device polling and health."""

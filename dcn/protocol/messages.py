@@ -1,0 +1,187 @@
+"""Everything that crosses a link. Each message holds state, so a repeat does no harm.
+
+The bounds are checked on decoding. They are far beyond real use, and keep every sum finite.
+"""
+
+from dataclasses import dataclass, field
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from dcn.protocol.settings import MAX_COMMAND_NODES, MAX_HOLD_S
+
+MAX_POWER_KW = 1e9
+MAX_COUNT = 2**53
+UNKNOWN = 1e30
+"""Stands in for the max or min of a ratio that has no positive denominator yet."""
+REMEMBERED_REQUESTS = 8
+
+Name = Annotated[str, Field(max_length=64)]
+Names = Annotated[tuple[Name, ...], Field(max_length=MAX_COMMAND_NODES)]
+Count = Annotated[int, Field(ge=0, le=MAX_COUNT)]
+Power = Annotated[float, Field(ge=-1e15, le=1e15)]
+Width = Annotated[float, Field(ge=0, le=1e15)]
+Level = Annotated[float, Field(ge=0, le=3)]
+Seconds = Annotated[float, Field(ge=0, le=MAX_HOLD_S)]
+Ratio = Annotated[float, Field(ge=-UNKNOWN, le=UNKNOWN)]
+Ratios = tuple[Ratio, Ratio, Ratio, Ratio, Ratio]
+Key = tuple[Count, Count, Name]
+"""Orders commands: sequence, revision, issuer."""
+
+NO_COMMAND: Key = (0, 0, "")
+
+
+@dataclass(slots=True)
+class Command:
+    """The absolute ρ_d and each command node's share of it, or with no power, a release."""
+
+    sequence: Count
+    revision: Count
+    """Counts moves of shares, which must never outrank a newer command."""
+    issuer: Name
+    power_kw: Power | None
+    shares_kw: Annotated[dict[Name, Power], Field(max_length=MAX_COMMAND_NODES)]
+    hold_s: Seconds
+    """What is left of the hold time as this copy is sent."""
+    fleet_nodes: Count
+    black_start: bool = False
+    requests: Annotated[tuple[Name, ...], Field(max_length=REMEMBERED_REQUESTS)] = ()
+    """The ids of the latest Δρ_d, so that even a new aggregator knows a retry."""
+    t: Literal["command"] = "command"
+
+    @property
+    def key(self) -> Key:
+        return (self.sequence, self.revision, self.issuer)
+
+
+@dataclass(slots=True)
+class Ping:
+    """The heartbeat: the newest command that the sender knows."""
+
+    key: Key = NO_COMMAND
+    t: Literal["ping"] = "ping"
+
+
+@dataclass(slots=True)
+class Hello:
+    """The sender's place in the fleet, sent on a new link and whenever it changes."""
+
+    view: Count
+    age_s: Seconds | None
+    """How long ago the loss that began this view happened, if a loss did."""
+    sources: Annotated[dict[Name, Count], Field(max_length=MAX_COMMAND_NODES)]
+    """Command nodes that reach the sender. An odd count says that one hears an aggregator."""
+    sinks: Names = ()
+    """Command nodes that the sender reaches. Only uniform weights need them."""
+    root: Name | None = None
+    parent: bool = False
+    """The receiver is the sender's parent."""
+    depth: Count = 0
+    key: Key = NO_COMMAND
+    t: Literal["hello"] = "hello"
+
+
+@dataclass(slots=True)
+class Sums:
+    """Totals over a subtree, or over a whole part of the fleet."""
+
+    nodes: Count
+    min_kw: Power
+    tiers_kw: tuple[Width, Width, Width]
+    output_kw: Power
+
+
+@dataclass(slots=True)
+class Up:
+    """Tree weights, toward the root: the subtree's sums, and max/min of the levels it applied."""
+
+    view: Count
+    root: Name
+    version: Count
+    """Changes whenever the range in `sums` does."""
+    sums: Sums
+    epoch: Count
+    """The newest that the whole subtree has dispatched."""
+    z: Level
+    w: Level
+    listens: bool = False
+    """There is a command node in the subtree."""
+    t: Literal["up"] = "up"
+
+
+@dataclass(slots=True)
+class Down:
+    """Tree weights, away from the root: the ratio, and which version of the sums it is for."""
+
+    view: Count
+    root: Name
+    epoch: Count
+    version: Count
+    level: Level | None
+    key: Key
+    command: Command | None = None
+    t: Literal["down"] = "down"
+
+
+@dataclass(slots=True)
+class Totals:
+    """One part of the fleet, as its command nodes know it."""
+
+    sums: Sums
+    dispatched_kw: Power
+    key: Key
+    """The command that was last dispatched in full."""
+    settled: bool
+    accuracy_kw: Width = 0.0
+
+
+@dataclass(slots=True)
+class Summary:
+    """Tree weights, from the root to the other command nodes only."""
+
+    view: Count
+    root: Name
+    totals: Totals
+    level: Level | None
+    """The last that every node confirmed."""
+    t: Literal["summary"] = "summary"
+
+
+@dataclass(slots=True)
+class Mass:
+    """Uniform weights: one iteration's share of r and s, with the running max z and min w."""
+
+    view: Count
+    k: Count
+    x: tuple[Power, Power, Power, Power, Power, Power, Power, Power]
+    z: Ratios
+    w: Ratios
+    t: Literal["mass"] = "mass"
+
+
+@dataclass(slots=True)
+class Stop:
+    """Uniform weights: the max and min on which the sender stopped at iteration k."""
+
+    view: Count
+    k: Count
+    z: Ratios
+    w: Ratios
+    t: Literal["stop"] = "stop"
+
+
+@dataclass(slots=True)
+class Report:
+    """All that an aggregator learns: the command, the command nodes in a part, and its totals."""
+
+    command: Command | None
+    present: Names
+    absent_s: Annotated[dict[Name, Seconds], Field(max_length=MAX_COMMAND_NODES)] = field(
+        default_factory=dict
+    )
+    """How long ago each command node that has left this part was last in it."""
+    totals: Totals | None = None
+    t: Literal["report"] = "report"
+
+
+Message = Command | Ping | Hello | Up | Down | Summary | Mass | Stop | Report

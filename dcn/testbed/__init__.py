@@ -1,0 +1,1 @@
+"""Virtual-time and live runs, simulated inverters, the feeder and reports."""
