@@ -1,0 +1,302 @@
+"""The fleet's certificate authority.
+
+A certificate names its holder by id (the subject's CN) and role (its OU). It names no host, so a
+site can change its address and keep its certificate.
+"""
+
+import os
+import secrets
+import tempfile
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Literal, Self
+
+from dcn.errors import DcnError, InputError, MissingExtraError
+
+try:
+    from cryptography import x509
+    from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
+    from cryptography.hazmat.primitives import hashes, serialization
+    from cryptography.hazmat.primitives.asymmetric import ec
+    from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
+except ImportError as error:
+    raise MissingExtraError("Making certificates", "tools") from error
+
+Role = Literal["node", "aggregator"]
+ROLES: tuple[Role, ...] = ("node", "aggregator")
+
+CA_FILE = "ca.pem"
+CA_KEY_FILE = "ca-key.pem"
+CERTIFICATE_FILE = "cert.pem"
+KEY_FILE = "key.pem"
+
+VALID_DAYS = 730
+# As long as the inverters last: a new authority means a visit to every site.
+AUTHORITY_DAYS = 30 * 365
+# X.509's bound on a common name.
+MAX_ID_BYTES = 64
+# A Pi has no clock battery and may boot at any past date, so every past date is valid.
+_VALID_FROM = datetime(1970, 1, 1, tzinfo=UTC)
+_EARLIEST_PLAUSIBLE = datetime(2025, 1, 1, tzinfo=UTC)
+
+
+@dataclass(frozen=True)
+class Identity:
+    id: str
+    role: Role
+    expires: datetime
+
+
+class Authority:
+    """A folder that holds `ca.pem` and `ca-key.pem`. The key never leaves it."""
+
+    def __init__(
+        self, directory: Path, certificate: x509.Certificate, key: ec.EllipticCurvePrivateKey
+    ) -> None:
+        self.directory = directory
+        self._certificate = certificate
+        self._key = key
+
+    @classmethod
+    def create(cls, directory: Path | str) -> Self:
+        directory = Path(directory)
+        refusal = InputError(
+            f"{directory}: there is a certificate authority here already, and a new one would "
+            "lock out every certificate that it issued; choose another folder"
+        )
+        if cls.exists(directory):
+            raise refusal
+        key = _new_key()
+        # The suffix keeps two fleets' authorities apart, in error messages too.
+        common_name = f"dcn fleet CA {secrets.token_hex(4)}"
+        name = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, common_name)])
+        expires = _now() + timedelta(days=AUTHORITY_DAYS)
+        certificate = _builder(name, name, key, expires, authority=True).sign(key, hashes.SHA256())
+        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+        try:
+            # Exclusive, so that of two runs at once only one wins.
+            descriptor = os.open(
+                directory / CA_KEY_FILE, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600
+            )
+        except FileExistsError:
+            raise refusal from None
+        _fill(descriptor, _key_pem(key))
+        write_file(directory / CA_FILE, _pem(certificate))
+        return cls(directory, certificate, key)
+
+    @staticmethod
+    def exists(directory: Path) -> bool:
+        return any(os.path.lexists(directory / name) for name in (CA_FILE, CA_KEY_FILE))
+
+    @classmethod
+    def load(cls, directory: Path | str) -> Self:
+        directory = Path(directory)
+        for name in (CA_KEY_FILE, CA_FILE):
+            if not (directory / name).is_file():
+                raise InputError(
+                    f"{directory}: not a certificate authority, as it has no {name}; "
+                    "`dcn ca create` makes one"
+                )
+        certificate = _read_certificate(directory / CA_FILE)
+        key = _read_key(directory / CA_KEY_FILE)
+        if key.public_key() != certificate.public_key():
+            raise InputError(f"{directory / CA_KEY_FILE}: not the key of {directory / CA_FILE}")
+        return cls(directory, certificate, key)
+
+    @property
+    def expires(self) -> datetime:
+        return self._certificate.not_valid_after_utc
+
+    def issue(
+        self, id: str, role: Role, out_dir: Path | str, *, days: float = VALID_DAYS
+    ) -> Identity:
+        """Write `ca.pem`, `cert.pem` and `key.pem`. A key that is already there is kept."""
+        out_dir = Path(out_dir)
+        check_id(id)
+        if role not in ROLES:
+            raise InputError(f"role {role!r}: expected one of {', '.join(ROLES)}")
+        if (out_dir / CERTIFICATE_FILE).exists():
+            held = self.identify(out_dir)
+            if (held.id, held.role) != (id, role):
+                raise InputError(
+                    f"{out_dir / CERTIFICATE_FILE}: belongs to {held.role} {held.id!r}, "
+                    f"not to {role} {id!r}; choose another folder"
+                )
+        trusted = out_dir / CA_FILE
+        if trusted.exists() and _read_certificate(trusted) != self._certificate:
+            raise InputError(f"{trusted}: not the authority in {self.directory}")
+        now = _now()
+        if self.expires <= now:
+            raise InputError(f"{self.directory}: the authority expired on {self.expires:%Y-%m-%d}")
+        expires = min(now + timedelta(days=min(days, AUTHORITY_DAYS)), self.expires)
+
+        out_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if (out_dir / KEY_FILE).exists():
+            key = _read_key(out_dir / KEY_FILE)
+        else:
+            key = _new_key()
+            write_file(out_dir / KEY_FILE, _key_pem(key), private=True)
+        certificate = self._sign(id, role, key, expires)
+        if not trusted.exists():
+            write_file(trusted, _pem(self._certificate))
+        write_file(out_dir / CERTIFICATE_FILE, _pem(certificate))
+        return Identity(id, role, certificate.not_valid_after_utc)
+
+    def renew(self, out_dir: Path | str, *, days: float = VALID_DAYS) -> Identity:
+        """Replace `cert.pem`, expired or not, with one for the same id, role and key."""
+        held = self.identify(out_dir)
+        return self.issue(held.id, held.role, out_dir, days=days)
+
+    def identify(self, out_dir: Path | str) -> Identity:
+        """Whose certificate a folder holds. One that this authority did not sign is refused."""
+        path = Path(out_dir) / CERTIFICATE_FILE
+        certificate = _read_certificate(path)
+        try:
+            certificate.verify_directly_issued_by(self._certificate)
+        except (ValueError, TypeError, InvalidSignature):
+            raise InputError(f"{path}: not issued by the authority in {self.directory}") from None
+        ids = certificate.subject.get_attributes_for_oid(NameOID.COMMON_NAME)
+        units = certificate.subject.get_attributes_for_oid(NameOID.ORGANIZATIONAL_UNIT_NAME)
+        for role in ROLES:
+            if len(ids) == 1 and [unit.value for unit in units] == [role]:
+                return Identity(str(ids[0].value), role, certificate.not_valid_after_utc)
+        raise InputError(f"{path}: carries no id and role")
+
+    def _sign(
+        self, id: str, role: Role, key: ec.EllipticCurvePrivateKey, expires: datetime
+    ) -> x509.Certificate:
+        subject = x509.Name(
+            [
+                x509.NameAttribute(NameOID.ORGANIZATIONAL_UNIT_NAME, role),
+                x509.NameAttribute(NameOID.COMMON_NAME, id),
+            ]
+        )
+        # An aggregator only dials, so TLS itself refuses one that poses as a node.
+        uses = [ExtendedKeyUsageOID.CLIENT_AUTH]
+        if role == "node":
+            uses.append(ExtendedKeyUsageOID.SERVER_AUTH)
+        signer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key())
+        return (
+            _builder(subject, self._certificate.subject, key, expires, authority=False)
+            .add_extension(x509.ExtendedKeyUsage(uses), critical=False)
+            .add_extension(signer, critical=False)
+            .sign(self._key, hashes.SHA256())
+        )
+
+
+def check_id(id: str) -> None:
+    if not id or not id.isprintable() or len(id.encode()) > MAX_ID_BYTES:
+        raise InputError(
+            f"id {id!r}: a certificate holds an id of printable text, 1 to {MAX_ID_BYTES} bytes"
+        )
+
+
+def key_matches(out_dir: Path) -> bool:
+    """Whether a folder holds the key of its certificate."""
+    if not (out_dir / KEY_FILE).exists():
+        return False
+    certificate = _read_certificate(out_dir / CERTIFICATE_FILE)
+    return _read_key(out_dir / KEY_FILE).public_key() == certificate.public_key()
+
+
+def write_file(path: Path, content: bytes, *, private: bool = False) -> None:
+    """Replace a file in one step. It is born with mode 0600, and a private one stays so."""
+    descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
+    try:
+        _fill(descriptor, content, durable=private)
+        if not private:
+            os.chmod(temporary, 0o644)
+        os.replace(temporary, path)
+    except BaseException:
+        Path(temporary).unlink(missing_ok=True)
+        raise
+
+
+def _fill(descriptor: int, content: bytes, *, durable: bool = True) -> None:
+    with os.fdopen(descriptor, "wb") as file:
+        file.write(content)
+        if durable:
+            file.flush()
+            os.fsync(descriptor)
+
+
+def _now() -> datetime:
+    now = datetime.now(UTC)
+    if now < _EARLIEST_PLAUSIBLE:
+        raise DcnError(
+            f"this machine's clock says {now:%Y-%m-%d}, so a certificate made now would expire "
+            "early; set the date first"
+        )
+    return now
+
+
+def _builder(
+    subject: x509.Name,
+    issuer: x509.Name,
+    key: ec.EllipticCurvePrivateKey,
+    expires: datetime,
+    *,
+    authority: bool,
+) -> x509.CertificateBuilder:
+    usage = x509.KeyUsage(
+        digital_signature=not authority,
+        content_commitment=False,
+        key_encipherment=False,
+        data_encipherment=False,
+        key_agreement=False,
+        key_cert_sign=authority,
+        crl_sign=authority,
+        encipher_only=False,
+        decipher_only=False,
+    )
+    return (
+        x509.CertificateBuilder()
+        .subject_name(subject)
+        .issuer_name(issuer)
+        .public_key(key.public_key())
+        .serial_number(x509.random_serial_number())
+        .not_valid_before(_VALID_FROM)
+        .not_valid_after(expires)
+        .add_extension(x509.BasicConstraints(authority, 0 if authority else None), critical=True)
+        .add_extension(usage, critical=True)
+        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), critical=False)
+    )
+
+
+def _new_key() -> ec.EllipticCurvePrivateKey:
+    return ec.generate_private_key(ec.SECP256R1())
+
+
+def _pem(certificate: x509.Certificate) -> bytes:
+    return certificate.public_bytes(serialization.Encoding.PEM)
+
+
+def _key_pem(key: ec.EllipticCurvePrivateKey) -> bytes:
+    return key.private_bytes(
+        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )
+
+
+def _read(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+
+
+def _read_certificate(path: Path) -> x509.Certificate:
+    try:
+        return x509.load_pem_x509_certificate(_read(path))
+    except ValueError:
+        raise InputError(f"{path}: not a PEM certificate") from None
+
+
+def _read_key(path: Path) -> ec.EllipticCurvePrivateKey:
+    try:
+        key = serialization.load_pem_private_key(_read(path), password=None)
+    except (ValueError, TypeError, UnsupportedAlgorithm):
+        raise InputError(f"{path}: not a PEM private key without a password") from None
+    if not isinstance(key, ec.EllipticCurvePrivateKey):
+        raise InputError(f"{path}: not an elliptic-curve key")
+    return key
