@@ -1,0 +1,62 @@
+"""`dcn simulate`: run a scenario, and show how its commands were met."""
+
+import argparse
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import get_args
+
+from dcn.errors import InputError
+from dcn.fleet.load import load_scenario
+from dcn.fleet.model import Scenario
+from dcn.protocol.settings import Weights
+from dcn.testbed import trace
+from dcn.testbed.outputs import check_output
+from dcn.testbed.progress import showing_progress
+from dcn.testbed.result import RunResult
+from dcn.testbed.summary import summarise
+from dcn.testbed.summary_text import summary_lines
+
+_EXAMPLES = """examples:
+  dcn simulate scenario.toml
+  dcn simulate scenario.toml --weights uniform --seed 7 --trace trace.csv
+  dcn simulate scenario.toml --live --report report.html
+"""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = _EXAMPLES
+    add = parser.add_argument
+    add("scenario", type=Path, metavar="SCENARIO.toml")
+    add("--weights", choices=get_args(Weights), help="in place of the fleet's own")
+    add("--seed", type=int, default=0, metavar="N", help="draws the link delays (default 0)")
+    add("--live", action="store_true", help="real time, with WebSockets and MODBUS on loopback")
+    add("--trace", type=Path, metavar="F.csv", help="write every setpoint and output")
+    add("--report", type=Path, metavar="F.html", help="write a page of plots that works offline")
+    add("--json", action="store_true", help="print the summary as JSON")
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.trace and args.report and args.trace.resolve() == args.report.resolve():
+        raise InputError(f"{args.trace}: the trace and the report need a file each")
+    if args.trace:
+        check_output(args.trace, "trace", trace.HEADER)
+    scenario = load_scenario(args.scenario, weights=args.weights)
+
+    result = _simulate(scenario, args.seed, args.live)
+    if args.trace:
+        trace.write_trace(args.trace, result.trace)
+    summary = summarise(scenario, result)
+    print(json.dumps(asdict(summary), indent=2) if args.json else "\n".join(summary_lines(summary)))
+    return 0
+
+
+def _simulate(scenario: Scenario, seed: int, live: bool) -> RunResult:
+    with showing_progress("simulating", scenario.duration_s) as progress:
+        if live:
+            from dcn.testbed.live import run_live
+
+            return run_live(scenario, seed=seed, progress=progress)
+        from dcn.testbed.virtual import run_virtual
+
+        return run_virtual(scenario, seed=seed, progress=progress)

@@ -1,0 +1,75 @@
+"""The trace of a run: its CSV file, and the powers that follow from it."""
+
+import csv
+import io
+from bisect import bisect_left, bisect_right
+from collections.abc import Container, Iterable
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+
+from dcn.testbed.outputs import replacing
+from dcn.testbed.result import TraceRow
+from dcn.units import csv_text
+
+HEADER = "t_s,device,setpoint_kw,output_kw"
+
+
+@dataclass(slots=True)
+class Steps:
+    """A value that holds until its next change, and is 0 before the first."""
+
+    times_s: list[float] = field(default_factory=list)
+    values: list[float] = field(default_factory=list)
+
+    def at(self, t_s: float) -> float:
+        return self._before_index(bisect_right(self.times_s, t_s))
+
+    def before(self, t_s: float) -> float:
+        """The value that held up to this instant, whatever changed at it."""
+        return self._before_index(bisect_left(self.times_s, t_s))
+
+    def _before_index(self, index: int) -> float:
+        return self.values[index - 1] if index else 0.0
+
+
+def total_power(rows: Iterable[TraceRow], devices: Container[str] | None = None) -> Steps:
+    """The summed output of all devices, or of some, with one value for each instant."""
+    total = Steps()
+    times_s, values = total.times_s, total.values
+    outputs_kw: dict[str, float] = {}
+    sum_kw, last_s = 0.0, None
+    for t_s, device, _, output_kw in rows:
+        if devices is not None and device not in devices:
+            continue
+        change_kw = output_kw - outputs_kw.get(device, 0.0)
+        if not change_kw:
+            continue
+        outputs_kw[device] = output_kw
+        sum_kw += change_kw
+        if t_s == last_s:
+            values[-1] = sum_kw
+        else:
+            times_s.append(t_s)
+            values.append(sum_kw)
+            last_s = t_s
+    return total
+
+
+def write_trace(path: Path, rows: Iterable[TraceRow]) -> None:
+    """Write to the microsecond and the milliwatt, so that 10,000 devices still sum to a watt."""
+
+    @cache
+    def cell(device: str) -> str:
+        line = io.StringIO()
+        csv.writer(line).writerow([csv_text(device)])
+        return line.getvalue().removesuffix("\r\n")
+
+    with replacing(path) as file:
+        file.write(HEADER + "\n")
+        file.writelines(
+            f"{t_s:.6f},{cell(device)},,{output_kw:z.6f}\n"
+            if setpoint_kw is None
+            else f"{t_s:.6f},{cell(device)},{setpoint_kw:z.6f},{output_kw:z.6f}\n"
+            for t_s, device, setpoint_kw, output_kw in rows
+        )
