@@ -1,0 +1,185 @@
+"""One running node: the protocol, its links and its devices, on the caller's event loop."""
+
+import asyncio
+import socket
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from time import monotonic
+from typing import Any
+
+import structlog
+
+from dcn.devices.pool import DevicePool
+from dcn.errors import InputError
+from dcn.fleet.settings import NodeSettings
+from dcn.node import addresses
+from dcn.node.admission import Peer, Policy
+from dcn.node.links import Links
+from dcn.node.pump import Pump
+from dcn.node.tls import Credentials, Identity
+from dcn.protocol.node import Direction, Node
+from dcn.protocol.site import Reading, Site
+from dcn.protocol.status import Epoch
+
+_LEAVE_S = 0.5
+"""Time for the news that a node offers nothing to reach the others, before its links go."""
+_RELOADABLE = ("neighbours", "tls", "allow_plaintext", "log_level")
+
+
+@dataclass(frozen=True, slots=True)
+class Fault:
+    message: str
+    at: float
+    """On the monotonic clock."""
+
+
+class NodeRuntime:
+    """Many can share a loop. Every device must have an address.
+
+    `sock` is a bound socket to use instead of `settings.listen`, and is closed on stopping.
+    With `dry_run` the node has no links, and reads its devices but never writes to them.
+    """
+
+    node: Node
+    links: Links
+    devices: DevicePool
+    pump: Pump
+
+    def __init__(
+        self,
+        settings: NodeSettings,
+        *,
+        sock: socket.socket | None = None,
+        on_epoch: Callable[[Epoch], None] | None = None,
+        on_written: Callable[..., None] | None = None,
+        dry_run: bool = False,
+    ) -> None:
+        self.settings = settings
+        self.dry_run = dry_run
+        self.last_error: Fault | None = None
+        self.started_at = monotonic()
+        self._sock, self._on_epoch, self._on_written = sock, on_epoch, on_written
+        self._policy = self._make_policy(settings)
+        self._log = structlog.get_logger(node=settings.id)
+        self._running = False
+        self._aborted = False
+
+    @property
+    def messages_sent(self) -> int:
+        """Heartbeats aside."""
+        return self.links.counters.messages_sent
+
+    @property
+    def heartbeats_sent(self) -> int:
+        return self.links.counters.heartbeats_sent
+
+    async def start(self) -> None:
+        """Listen and dial. It waits for no neighbour and no device."""
+        settings, now = self.settings, monotonic()
+        self.node = Node(
+            settings.id,
+            settings.protocol,
+            Site([each.spec() for each in settings.devices], settings.site, settings.protocol, now),
+            self._directions(),
+            command_node=settings.command_node,
+            now=now,
+            on_epoch=self._on_epoch,
+        )
+        self.pump = Pump(self._step)
+        self.links = Links(self.node, self._policy, self.pump.wake, self.note_error)
+        self.devices = DevicePool(
+            settings.devices,
+            settings.protocol.lease_s,
+            self._observe,
+            dry_run=self.dry_run,
+            on_written=self._on_written,
+        )
+        if not self.dry_run:
+            await self.links.start(self._sock or addresses.listen(settings.listen, "listen"))
+        self._running = True
+        await self.devices.start()
+        self.check_certificate()
+        self.pump.wake()
+
+    async def stop(self) -> None:
+        """Put the devices at their fallback, tell the fleet, and close everything."""
+        if self._aborted:
+            await self.links.close()
+        if not self._running:
+            return
+        self._running = False
+        try:
+            if not self.pump.failure.done():
+                self.node.leave(monotonic())
+                self.pump.wake()
+                await asyncio.sleep(_LEAVE_S)
+        finally:
+            self.pump.stop()
+            await asyncio.gather(self.links.close(), self.devices.close())
+
+    async def abort(self) -> None:
+        """Die as in a power cut: write nothing, and tell no peer.
+
+        Each socket stays open until its peer gives up. A later `stop` closes what is left.
+        """
+        if self._running:
+            self._running, self._aborted = False, True
+            self.pump.stop()
+            self.links.mute()
+            await self.devices.close(flush=False)
+
+    def reload(self, settings: NodeSettings) -> list[str]:
+        """Take new neighbours and certificates, or raise InputError and change nothing.
+
+        Returns the settings that differ but only take effect on a restart.
+        """
+        old = self.settings
+        if settings.id != old.id:
+            raise InputError(f"id changed from {old.id!r} to {settings.id!r}: that needs a restart")
+        changes: dict[str, Any] = {name: getattr(settings, name) for name in _RELOADABLE}
+        merged = old.model_copy(update=changes)
+        policy = self._make_policy(merged)
+        policy.require_safe(addresses.split(old.listen)[0], "listen, until a restart,")
+        self.settings, self._policy = merged, policy
+        self.links.update(policy)
+        self.node.set_neighbours(self._directions(), monotonic())
+        self.pump.wake()
+        self.check_certificate()
+        return [name for name, value in settings if getattr(merged, name) != value]
+
+    def note_error(self, message: str) -> None:
+        self.last_error = Fault(message, monotonic())
+
+    def check_certificate(self) -> None:
+        credentials = self._policy.credentials
+        if credentials is not None and (problem := credentials.date_problem(time.time())):
+            self._log.warning("certificate", reason=problem)
+            self.note_error(problem)
+
+    def _step(self, now: float) -> float:
+        effects = self.node.poll(now)
+        # Neighbours first: the rest of the fleet is waiting behind them.
+        if effects.messages or effects.drops:
+            self.links.apply(effects)
+        for setpoint in effects.setpoints:
+            self.devices.write(setpoint)
+        return effects.deadline
+
+    def _observe(self, device: str, reading: Reading | None) -> None:
+        self.node.observe(device, reading, monotonic())
+        self.pump.wake()
+
+    def _directions(self) -> dict[str, Direction]:
+        return {id: peer.direction for id, peer in self._policy.peers.items()}
+
+    def _make_policy(self, settings: NodeSettings) -> Policy:
+        tls, neighbours = settings.tls, () if self.dry_run else settings.neighbours
+        return Policy(
+            Identity(settings.id, "node"),
+            settings.protocol,
+            {each.id: Peer(each.address, each.direction) for each in neighbours},
+            Credentials(tls.ca, tls.certificate, tls.key) if tls else None,
+            settings.allow_plaintext,
+            settings.command_node,
+        )
