@@ -1,0 +1,108 @@
+"""A fleet and a scenario, once loaded. Only tools and the testbed hold these: no node does."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Literal
+
+from dcn.devices.settings import DeviceSettings
+from dcn.fleet.series import Series
+from dcn.fleet.settings import Direction
+from dcn.fleet.signal import Signal
+from dcn.protocol.settings import ProtocolSettings
+from dcn.protocol.site import SiteLimits
+
+
+@dataclass(frozen=True, slots=True)
+class FleetNode:
+    id: str
+    devices: tuple[DeviceSettings, ...] = ()
+    """With none, the node only relays."""
+    site: SiteLimits = field(default_factory=SiteLimits)
+    address: str | None = None
+    """`host:port`, at which its neighbours reach it."""
+
+
+@dataclass(frozen=True, slots=True)
+class Link:
+    source: str
+    target: str
+    one_way: bool = False
+    delay_ms: float | None = None
+
+
+@dataclass(frozen=True)
+class Fleet:
+    nodes: dict[str, FleetNode]
+    links: tuple[Link, ...]
+    """A pair of nodes has one link, or a one-way link in each direction."""
+    command_nodes: tuple[str, ...]
+    protocol: ProtocolSettings = field(default_factory=ProtocolSettings)
+
+    @property
+    def devices(self) -> list[DeviceSettings]:
+        return [device for node in self.nodes.values() for device in node.devices]
+
+    def neighbours(self, node_id: str) -> dict[str, Direction]:
+        """Opposite one-way links between two nodes count as one two-way link."""
+        return dict(self._neighbours[node_id])
+
+    @cached_property
+    def _neighbours(self) -> dict[str, dict[str, Direction]]:
+        table: dict[str, dict[str, Direction]] = {node_id: {} for node_id in self.nodes}
+
+        def add(node: str, peer: str, direction: Direction) -> None:
+            same = table[node].get(peer, direction) == direction
+            table[node][peer] = direction if same else "both"
+
+        for link in self.links:
+            add(link.source, link.target, "out" if link.one_way else "both")
+            add(link.target, link.source, "in" if link.one_way else "both")
+        return table
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """One thing that happens at `at_s`; `black_start` goes with `command_kw`."""
+
+    at_s: float
+    command_kw: float | None = None
+    black_start: bool = False
+    delta_kw: float | None = None
+    release: bool = False
+    irradiance: float | None = None
+    crash: str | None = None
+    restart: str | None = None
+    cut: tuple[str, str] | None = None
+    heal: tuple[str, str] | None = None
+    aggregator: Literal["down", "up"] | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class FeederSettings:
+    file: Path
+    load_profile: Series | None = None
+    """A multiplier of every load."""
+    seed: int = 0
+    """Places the devices that name no bus."""
+
+
+@dataclass(frozen=True)
+class Scenario:
+    fleet: Fleet
+    duration_s: float
+    link_delay_ms: tuple[float, float] = (5.0, 25.0)
+    events: tuple[Event, ...] = ()
+    """In time order, with the signal's commands among them."""
+    irradiance: float | Series = 1000.0
+    """W/m², never negative. A scenario with a series has no irradiance events."""
+    irradiance_shift_s: dict[str, float] = field(default_factory=dict)
+    """At time t a node has the series' value at t + its shift."""
+    signal: Signal | None = None
+    feeder: FeederSettings | None = None
+
+    def irradiance_at(self, node_id: str, t_s: float) -> float:
+        """Events aside."""
+        if isinstance(self.irradiance, Series):
+            return self.irradiance.at(t_s + self.irradiance_shift_s.get(node_id, 0.0))
+        return self.irradiance

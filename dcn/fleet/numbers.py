@@ -1,0 +1,78 @@
+"""Numbers in tables: decimal commas, grouped digits and the marks for a missing value."""
+
+import math
+import re
+from collections.abc import Iterable
+
+from dcn.fleet.table import Table
+from dcn.fleet.text import quote
+
+BLANKS = frozenset(
+    {"", "n/a", "#n/a", "na", "n.a.", "null", "\\n", "-", "--", "---", "\N{EN DASH}", "\N{EM DASH}"}
+)
+"""In lower case, what people type in a cell that has no value."""
+NO_READING = BLANKS | {"nan", "none", "missing", "?"}
+"""The same for a logger's record. Anywhere else, NaN is an error."""
+SENTINELS = frozenset({-999.0, -999.9, -6999.0, -7999.0, -9900.0, -9999.0, -9999.9, -99999.0})
+"""Numbers by which loggers and weather files mean that there is no reading."""
+
+_EXPONENT = r"(?:[eE][+-]?\d+)?"
+_SPELLINGS = {
+    ".": re.compile(rf"[+-]?(?:[1-9]\d{{0,2}}(?:,\d{{3}})+|\d+|(?=\.\d))(?:\.\d*)?{_EXPONENT}"),
+    ",": re.compile(rf"[+-]?(?:[1-9]\d{{0,2}}(?:\.\d{{3}})+|\d+|(?=,\d))(?:,\d*)?{_EXPONENT}"),
+}
+_SPACED_GROUP = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
+
+
+def _tidy(cell: str) -> str:
+    text = cell.strip().replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
+    if text[:1] == "(" and text[-1:] == ")":
+        text = "-" + text[1:-1]
+    return _SPACED_GROUP.sub("", text.lstrip("'"))
+
+
+def _marks(text: str) -> str:
+    """The decimal marks with which this is a number."""
+    return "".join(mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(text))
+
+
+def is_number(cell: str) -> bool:
+    return bool(_marks(_tidy(cell).removesuffix("%").rstrip()))
+
+
+def decimal_mark(table: Table, cells: Iterable[str]) -> str | None:
+    """The mark that is set, or that these cells show. None leaves `1,234` and `1.234` open."""
+    if table.decimal:
+        return table.decimal
+    shown = {_marks(_tidy(cell)) for cell in cells} & {".", ","}
+    if len(shown) == 1:
+        return shown.pop()
+    return None
+
+
+def parse_number(table: Table, cell: str, mark: str | None) -> float:
+    """A finite number. Raises ValueError with the cause."""
+    text = _tidy(cell)
+    marks = _marks(text)
+    if not marks:
+        raise ValueError(f"{quote(cell.strip())} is not a finite number")
+    if table.decimal and table.decimal not in marks:
+        raise ValueError(f"{quote(text)} is not a number with decimal = \"{table.decimal}\"")
+    if len(marks) == 2:
+        marks = mark or _usual_mark(table, text)
+    grouping = "," if marks == "." else "."
+    number = float(text.replace(grouping, "").replace(",", "."))
+    if not math.isfinite(number):
+        raise ValueError(f"{quote(text)} is not a finite number")
+    return number
+
+
+def _usual_mark(table: Table, text: str) -> str:
+    """Semicolons go with decimal commas, and all else with points. The other mark is in doubt."""
+    usual, other = (",", ".") if table.delimiter == ";" else (".", ",")
+    if other in text:
+        raise ValueError(
+            f"{quote(text)} could be {text.replace(other, '')} or have three decimals: "
+            'set decimal = "." or decimal = ","'
+        )
+    return usual

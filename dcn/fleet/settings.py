@@ -1,0 +1,137 @@
+"""node.toml and aggregator.toml. A node's process imports this, so it stays light."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from dcn.devices.settings import DeviceSettings
+from dcn.fleet.fields import (
+    FORMAT_VERSION,
+    NODE_PORT,
+    KeyedError,
+    ListenAddress,
+    NodeAddress,
+    NodeId,
+    Section,
+    Version,
+    is_loopback,
+    split_address,
+)
+from dcn.fleet.text import quote
+from dcn.fleet.toml_file import Key, TomlFile, dumps
+from dcn.protocol.settings import MAX_COMMAND_NODES, ProtocolSettings
+from dcn.protocol.site import SiteLimits
+
+Direction = Literal["both", "in", "out"]
+LogLevel = Literal["debug", "info", "warning", "error"]
+
+
+class TlsSettings(Section):
+    ca: Path
+    certificate: Path
+    key: Path
+
+
+class NeighbourSettings(Section):
+    id: NodeId
+    address: NodeAddress
+    direction: Direction = "both"
+    """Of consensus data: `in` comes from this neighbour, `out` goes to it."""
+
+
+class NodeSettings(Section):
+    version: Version = FORMAT_VERSION
+    id: NodeId
+    listen: ListenAddress = f"127.0.0.1:{NODE_PORT}"
+    command_node: bool = False
+    allow_plaintext: bool = False
+    health: ListenAddress | None = None
+    log_level: LogLevel = "info"
+    tls: TlsSettings | None = None
+    protocol: ProtocolSettings = ProtocolSettings()
+    site: SiteLimits = SiteLimits()
+    neighbours: list[NeighbourSettings] = []
+    devices: list[DeviceSettings] = []
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _refuse_repeats("neighbours", (each.id for each in self.neighbours))
+        _refuse_repeats("devices", (each.id for each in self.devices))
+        addresses: dict[Key, str] = {("listen",): self.listen}
+        for index, neighbour in enumerate(self.neighbours):
+            if neighbour.id == self.id:
+                cause = f"node {quote(self.id)} cannot be its own neighbour"
+                raise KeyedError(cause, "neighbours", index, "id")
+            addresses["neighbours", index, "address"] = neighbour.address
+        if self.tls is None and not self.allow_plaintext:
+            _refuse_plaintext(addresses)
+        return self
+
+
+class CommandNodeSettings(Section):
+    id: NodeId
+    address: NodeAddress
+
+
+class ServiceSettings(Section):
+    listen: ListenAddress = "127.0.0.1:8780"
+    token_file: Path | None = None
+    journal: Path | None = None
+    retention_days: float = Field(default=30.0, gt=0, le=36_500)
+    modbus_listen: ListenAddress | None = None
+    allowed_hosts: list[str] = []
+
+
+class AggregatorSettings(Section):
+    version: Version = FORMAT_VERSION
+    nodes: int = Field(ge=1, le=1_000_000)
+    """How many the whole fleet has."""
+    allow_plaintext: bool = False
+    tls: TlsSettings | None = None
+    protocol: ProtocolSettings = ProtocolSettings()
+    service: ServiceSettings = ServiceSettings()
+    command_nodes: list[CommandNodeSettings] = Field(min_length=1, max_length=MAX_COMMAND_NODES)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _refuse_repeats("command_nodes", (each.id for each in self.command_nodes))
+        if self.nodes < len(self.command_nodes):
+            cause = f"nodes is {self.nodes}, but there are {len(self.command_nodes)} command nodes"
+            raise KeyedError(cause, "nodes")
+        if self.tls is None and not self.allow_plaintext:
+            listed = enumerate(self.command_nodes)
+            _refuse_plaintext({("command_nodes", n, "address"): to.address for n, to in listed})
+        return self
+
+
+def _refuse_repeats(table: str, ids: Iterable[str]) -> None:
+    seen = set()
+    for index, each in enumerate(ids):
+        if each in seen:
+            raise KeyedError(f"duplicate id {quote(each)} in {table}", table, index, "id")
+        seen.add(each)
+
+
+def _refuse_plaintext(addresses: dict[Key, str]) -> None:
+    for key, address in addresses.items():
+        if not is_loopback(split_address(address)[0]):
+            raise KeyedError(
+                f"{address} is not on loopback, so it needs TLS: add a [tls] table, "
+                "or set allow_plaintext = true on a network that you trust",
+                *key,
+            )
+
+
+def load_node(path: Path | str) -> NodeSettings:
+    return TomlFile(path).validate(NodeSettings)
+
+
+def load_aggregator(path: Path | str) -> AggregatorSettings:
+    return TomlFile(path).validate(AggregatorSettings)
+
+
+def to_toml(settings: NodeSettings | AggregatorSettings) -> str:
+    """The file that loads as these settings. Defaults are left out; paths are written as given."""
+    return dumps({"version": settings.version} | settings.model_dump(exclude_defaults=True))
