@@ -1,30 +1,16 @@
-"""Addresses as the settings spell them, and listening on them."""
+"""Listening on an address, and saying why a socket failed."""
 
 import errno
-import ipaddress
 import os
 import socket
 
 from dcn.errors import DcnError, InputError
-
-
-def split(address: str) -> tuple[str, int]:
-    """`host:port` or `[::1]:port`, which the settings have already checked."""
-    host, _, port = address.rpartition(":")
-    return host.strip("[]"), int(port)
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        address = ipaddress.ip_address(host)
-    except ValueError:
-        return host.lower() == "localhost"
-    return (getattr(address, "ipv4_mapped", None) or address).is_loopback
+from dcn.fleet.fields import split_address
 
 
 def listen(address: str, setting: str) -> socket.socket:
     """A listening socket, or an error that names the setting to change."""
-    host, port = split(address)
+    host, port = split_address(address)
     try:
         found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE)
         family, _, _, _, where = min(found, key=lambda entry: entry[0] != socket.AF_INET)

@@ -9,7 +9,7 @@ from urllib.parse import parse_qsl, urlencode
 from websockets.datastructures import Headers
 
 from dcn.errors import InputError
-from dcn.node.addresses import is_loopback, split
+from dcn.fleet.fields import is_loopback, split_address
 from dcn.node.logs import printable
 from dcn.node.tls import Credentials, Identity
 from dcn.protocol.settings import ProtocolSettings
@@ -49,7 +49,7 @@ class Policy:
         if self.credentials is not None:
             self.credentials.require(self.own.role, self.own.id if self.is_node else None)
         for id, peer in self.peers.items():
-            self.require_safe(split(peer.address)[0], f"the address of {id}")
+            self.require_safe(split_address(peer.address)[0], f"the address of {id}")
 
     @property
     def is_node(self) -> bool:

@@ -17,6 +17,10 @@ CONNECTIONS_PER_S = 100
 """New ones, with a burst of twice that. A TLS handshake costs CPU before it proves anything."""
 AGGREGATOR_CONNECTIONS = 8
 """A service, its standby, and room for operators' one-off commands."""
+HEALTH_CONNECTIONS = 16
+HEALTH_REQUEST_BYTES = 8_192
+HEALTH_REQUESTS_PER_S = 20
+"""With a burst of five times that. A scrape shares the loop with the protocol."""
 
 
 @dataclass(slots=True)

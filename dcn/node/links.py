@@ -29,6 +29,7 @@ from websockets.server import ServerProtocol
 from websockets.typing import Subprotocol
 from websockets.uri import WebSocketURI
 
+from dcn.fleet.fields import split_address
 from dcn.node import addresses, limits
 from dcn.node.admission import HEADER, Peer, Policy, Refusal, check_server
 from dcn.node.connection import Connection
@@ -353,7 +354,7 @@ class Links:
     async def _dial(self, peer: str, address: str) -> tuple[bool, str, bool]:
         """Hold one connection to its end: whether it opened, why it ended, and if by a fault."""
         loop, credentials = asyncio.get_running_loop(), self.policy.credentials
-        host, port = addresses.split(address)
+        host, port = split_address(address)
         uri = WebSocketURI(credentials is not None, quote(host, safe=":"), port, "/", "")
         websocket = ClientProtocol(uri, subprotocols=_SUBPROTOCOLS, max_size=MAX_MESSAGE_BYTES)
         session = credentials and Session(credentials.client, server=False)

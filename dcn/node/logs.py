@@ -52,7 +52,8 @@ class FloodGate:
         self._dropped = 0
 
     def __call__(self, _logger: object, level: str, event: EventDict) -> EventDict:
-        if level == "debug":
+        # The answer to something that the operator has just done is never a flood.
+        if event.pop("asked", False) or level == "debug":
             return event
         # A fault is the same fault whatever its counters say; news with other numbers is new.
         key = tuple(str(v) for v in event.values() if level == "info" or isinstance(v, str))

@@ -12,6 +12,7 @@ import structlog
 
 from dcn.devices.pool import DevicePool
 from dcn.errors import InputError
+from dcn.fleet.fields import split_address
 from dcn.fleet.settings import NodeSettings
 from dcn.node import addresses
 from dcn.node.admission import Peer, Policy
@@ -62,7 +63,7 @@ class NodeRuntime:
         self._sock, self._on_epoch, self._on_written = sock, on_epoch, on_written
         self._policy = self._make_policy(settings)
         self._log = structlog.get_logger(node=settings.id)
-        self._running = False
+        self.running = False
         self._aborted = False
 
     @property
@@ -97,7 +98,7 @@ class NodeRuntime:
         )
         if not self.dry_run:
             await self.links.start(self._sock or addresses.listen(settings.listen, "listen"))
-        self._running = True
+        self.running = True
         await self.devices.start()
         self.check_certificate()
         self.pump.wake()
@@ -106,9 +107,9 @@ class NodeRuntime:
         """Put the devices at their fallback, tell the fleet, and close everything."""
         if self._aborted:
             await self.links.close()
-        if not self._running:
+        if not self.running:
             return
-        self._running = False
+        self.running = False
         try:
             if not self.pump.failure.done():
                 self.node.leave(monotonic())
@@ -123,8 +124,8 @@ class NodeRuntime:
 
         Each socket stays open until its peer gives up. A later `stop` closes what is left.
         """
-        if self._running:
-            self._running, self._aborted = False, True
+        if self.running:
+            self.running, self._aborted = False, True
             self.pump.stop()
             self.links.mute()
             await self.devices.close(flush=False)
@@ -140,7 +141,7 @@ class NodeRuntime:
         changes: dict[str, Any] = {name: getattr(settings, name) for name in _RELOADABLE}
         merged = old.model_copy(update=changes)
         policy = self._make_policy(merged)
-        policy.require_safe(addresses.split(old.listen)[0], "listen, until a restart,")
+        policy.require_safe(split_address(old.listen)[0], "listen, until a restart,")
         self.settings, self._policy = merged, policy
         self.links.update(policy)
         self.node.set_neighbours(self._directions(), monotonic())
@@ -151,9 +152,12 @@ class NodeRuntime:
     def note_error(self, message: str) -> None:
         self.last_error = Fault(message, monotonic())
 
-    def check_certificate(self) -> None:
+    def certificate_problem(self) -> str | None:
         credentials = self._policy.credentials
-        if credentials is not None and (problem := credentials.date_problem(time.time())):
+        return credentials.date_problem(time.time()) if credentials else None
+
+    def check_certificate(self) -> None:
+        if problem := self.certificate_problem():
             self._log.warning("certificate", reason=problem)
             self.note_error(problem)
 

@@ -1,0 +1,84 @@
+"""`dcn run`: one node."""
+
+import argparse
+import contextlib
+from pathlib import Path
+from time import monotonic
+
+import structlog
+
+from dcn.devices.settings import DeviceSettings
+from dcn.fleet.settings import NodeSettings, load_node
+from dcn.node import loop
+from dcn.node.logs import configure_logging, flush_logs
+from dcn.node.process import serve
+
+_FULL_SUN_W_M2 = 1000.0
+_UNITS_PER_SERVER = 247
+
+_EXAMPLES = """examples:
+  dcn run /etc/dcn/node/node.toml
+  dcn run node.toml --dry-run
+
+SIGTERM or Ctrl-C stops the node cleanly. SIGHUP reloads its neighbours and certificates.
+A device with no address is simulated.
+"""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = _EXAMPLES
+    parser.add_argument("settings", type=Path, metavar="NODE.toml", help="this node's settings")
+    parser.add_argument(
+        "--dry-run",
+        action="store_true",
+        help="read the devices and log what would be written; open no link and no port",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    settings = load_node(args.settings)
+    # The log is a dry run's whole result.
+    quiet = settings.log_level in ("warning", "error")
+    configure_logging("info" if args.dry_run and quiet else settings.log_level)
+    try:
+        loop.run(_run(args.settings, settings, args.dry_run))
+    finally:
+        flush_logs()
+    return 0
+
+
+async def _run(path: Path, settings: NodeSettings, dry_run: bool) -> None:
+    async with contextlib.AsyncExitStack() as stack:
+        simulated = [each for each in settings.devices if each.address is None]
+        places = await _simulate(simulated, stack) if simulated else {}
+
+        def placed(loaded: NodeSettings) -> NodeSettings:
+            devices = [
+                each if each.address else each.model_copy(update=places.get(each.id))
+                for each in loaded.devices
+            ]
+            return loaded.model_copy(update={"devices": devices})
+
+        await serve(placed(settings), lambda: placed(load_node(path)), dry_run=dry_run)
+
+
+async def _simulate(
+    devices: list[DeviceSettings], stack: contextlib.AsyncExitStack
+) -> dict[str, dict[str, object]]:
+    """Serve the devices over MODBUS on loopback, and return the settings that reach each."""
+    from dcn.testbed.inverter_server import InverterServer
+    from dcn.testbed.plant import Plant
+
+    places: dict[str, dict[str, object]] = {}
+    for first in range(0, len(devices), _UNITS_PER_SERVER):
+        units = dict(enumerate(devices[first : first + _UNITS_PER_SERVER], start=1))
+        server = InverterServer(
+            {unit: Plant(each, monotonic(), _FULL_SUN_W_M2) for unit, each in units.items()}
+        )
+        await server.start()
+        stack.push_async_callback(server.close)
+        for unit, each in units.items():
+            address = f"127.0.0.1:{server.port}"
+            places[each.id] = {"address": address, "unit": unit, "register_map": None}
+    structlog.get_logger().info("simulating devices with no address", devices=", ".join(places))
+    return places

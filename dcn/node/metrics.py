@@ -1,0 +1,104 @@
+"""A node's Prometheus metrics. They are worked out when scraped, and cost nothing in between."""
+
+from collections.abc import Iterator
+from typing import get_args
+
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from dcn.node.snapshot import Snapshot
+from dcn.protocol.effects import Mode
+from dcn.protocol.site_model import DeviceState
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+# Name, key in the snapshot, factor to Prometheus's base units, help.
+_NODE_GAUGES = (
+    ("output_watts", "output_kw", 1e3, "Measured output of this site."),
+    ("min_watts", "min_kw", 1e3, "The least that this site offers."),
+    ("max_watts", "max_kw", 1e3, "The most that this site offers."),
+    ("command_watts", "command_kw", 1e3, "The whole fleet's command, while there is one."),
+    ("hold_left_seconds", "hold_left_s", 1, "Until the command expires."),
+    ("level", "level", 1, "The agreed ratio, from 0 to 3."),
+    ("epoch", "epoch", 1, "The epoch of the round."),
+    ("settled", "settled", 1, "1 when the round has ended."),
+    ("aggregators", "aggregators", 1, "Open aggregator connections."),
+    ("certificate_expiry_timestamp_seconds", "certificate_expires_at", 1, "When it expires."),
+)
+_DEVICE_GAUGES = (
+    ("setpoint_watts", "setpoint_kw", 1e3, "The device's setpoint, unless it is released."),
+    ("output_watts", "output_kw", 1e3, "Measured output of the device."),
+    ("min_watts", "min_kw", 1e3, "The least that the device offers."),
+    ("max_watts", "max_kw", 1e3, "The most that the device offers."),
+    ("charge_ratio", "soc_pct", 0.01, "State of charge, from 0 to 1."),
+)
+_COUNTERS = (
+    ("messages_sent", "messages_sent", "Messages sent, heartbeats aside."),
+    ("heartbeats_sent", "heartbeats_sent", "Heartbeats sent."),
+    ("messages_received", "received", "Messages received, heartbeats included."),
+    ("links_opened", "opened", "Connections that passed the handshake."),
+    ("connections_refused", "refused", "Incoming connections that failed the handshake."),
+    ("link_faults", "faults", "Links ended over a bad message or a full send queue."),
+    ("reads_throttled", "throttled", "Pauses in reading from a peer over the message rate."),
+    ("peers_lost", "peers_lost", "Neighbours declared dead for their silence."),
+)
+
+
+def render(snapshot: Snapshot) -> bytes:
+    registry = CollectorRegistry()
+    registry.register(_NodeCollector(snapshot))
+    ProcessCollector(registry=registry)
+    return generate_latest(registry)
+
+
+class _NodeCollector(Collector):
+    def __init__(self, snapshot: Snapshot) -> None:
+        self._snapshot = snapshot
+
+    def collect(self) -> Iterator[Metric]:
+        yield from self._node()
+        yield from self._devices()
+        counts = self._snapshot["counters"] | {"peers_lost": self._snapshot["peers_lost"]}
+        for name, key, text in _COUNTERS:
+            yield CounterMetricFamily(f"dcn_node_{name}", text, counts[key])
+
+    def _node(self) -> Iterator[Metric]:
+        node = self._snapshot
+        info = GaugeMetricFamily("dcn_node_info", "Always 1.", labels=["id", "version", "weights"])
+        info.add_metric([node["id"], node["version"], node["weights"]], 1)
+        yield info
+        yield _one_of("health", node["health"], ("ok", "degraded", "failing"))
+        yield _one_of("mode", node["mode"], get_args(Mode))
+        reach = len(node["command_nodes"])
+        yield GaugeMetricFamily("dcn_node_command_nodes", "Command nodes in reach.", reach)
+        for name, key, factor, text in _NODE_GAUGES:
+            if node[key] is not None:
+                yield GaugeMetricFamily(f"dcn_node_{name}", text, node[key] * factor)
+        links = GaugeMetricFamily("dcn_link_up", "1 while the neighbour is alive.", labels=["peer"])
+        for link in node["links"]:
+            links.add_metric([link["peer"]], link["up"])
+        yield links
+
+    def _devices(self) -> Iterator[Metric]:
+        devices = self._snapshot["devices"]
+        states = GaugeMetricFamily(
+            "dcn_device_state", "1 for the device's state.", labels=["device", "state"]
+        )
+        for device in devices:
+            for state in get_args(DeviceState):
+                states.add_metric([device["id"], state], state == device["state"])
+        yield states
+        for name, key, factor, text in _DEVICE_GAUGES:
+            family = GaugeMetricFamily(f"dcn_device_{name}", text, labels=["device"])
+            for device in devices:
+                if device[key] is not None:
+                    family.add_metric([device["id"]], device[key] * factor)
+            yield family
+
+
+def _one_of(label: str, current: str, choices: tuple[str, ...]) -> Metric:
+    family = GaugeMetricFamily(f"dcn_node_{label}", f"1 for the node's {label}.", labels=[label])
+    for choice in choices:
+        family.add_metric([choice], choice == current)
+    return family

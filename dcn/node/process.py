@@ -1,0 +1,128 @@
+"""A node as a process: signals, reloading, the health port and systemd."""
+
+import asyncio
+import contextlib
+import signal
+from collections.abc import Callable
+from time import monotonic
+
+import structlog
+
+from dcn import __version__
+from dcn.errors import DcnError
+from dcn.fleet.settings import NodeSettings
+from dcn.node import addresses
+from dcn.node.logs import set_log_level
+from dcn.node.notify import Notifier
+from dcn.node.runtime import NodeRuntime
+from dcn.node.snapshot import take_snapshot
+
+_LOOK_S = 1.0
+_CERTIFICATE_CHECK_S = 6 * 3600
+_STUCK_S = 5.0
+"""A poll this overdue means that the protocol is not being driven, even if the loop turns."""
+
+
+async def serve(
+    settings: NodeSettings, reread: Callable[[], NodeSettings], *, dry_run: bool = False
+) -> None:
+    """Run until SIGTERM or SIGINT. SIGHUP calls `reread`."""
+    log, notifier = structlog.get_logger(node=settings.id), Notifier()
+    loop, stop = asyncio.get_running_loop(), asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        loop.add_signal_handler(number, stop.set)
+    loop.add_signal_handler(signal.SIGHUP, lambda: None)
+    runtime = NodeRuntime(settings, dry_run=dry_run)
+    async with contextlib.AsyncExitStack() as stack:
+        # Both ports are taken before any device is touched: a second copy must write nothing.
+        health = None
+        if settings.health is not None and not dry_run:
+            from dcn.node.health import HealthServer
+
+            sock = addresses.listen(settings.health, "health")
+            health = HealthServer(sock, lambda: take_snapshot(runtime))
+            stack.callback(health.close)
+        await runtime.start()
+        stack.push_async_callback(runtime.stop)
+        if health is not None:
+            await health.start()
+        loop.add_signal_handler(signal.SIGHUP, _reload, runtime, reread, notifier)
+        runtime.pump.failure.add_done_callback(lambda _: stop.set())
+        watchdog = notifier.feed_watchdog(
+            lambda: runtime.pump.keeping_up(_STUCK_S), lambda: _summary(runtime)
+        )
+        for chore in (watchdog, _narrate(runtime)):
+            stack.callback(asyncio.create_task(chore).cancel)
+        if dry_run:
+            log.info("dry run: no links, and nothing is written", devices=len(settings.devices))
+        else:
+            log.info(
+                "started",
+                version=__version__,
+                listen=settings.listen,
+                tls=settings.tls is not None,
+                neighbours=len(settings.neighbours),
+                devices=len(settings.devices),
+            )
+            if settings.tls is None and settings.allow_plaintext:
+                log.warning("plain ws:// is allowed: whoever reaches this node can command it")
+        notifier.ready(_summary(runtime))
+        await stop.wait()
+        notifier.stopping()
+        log.info("stopping")
+    if runtime.pump.failure.done():
+        raise DcnError(f"stopped by an internal error: {runtime.pump.failure.result()!r}")
+    log.info("stopped")
+
+
+def _reload(runtime: NodeRuntime, reread: Callable[[], NodeSettings], notifier: Notifier) -> None:
+    if not runtime.running:
+        return
+    log = structlog.get_logger(node=runtime.settings.id)
+    notifier.reloading()
+    try:
+        settings = reread()
+        waiting = runtime.reload(settings)
+    except (DcnError, OSError) as error:
+        log.error("reload failed; the old settings stay in force", reason=str(error), asked=True)
+        runtime.note_error(f"reload failed: {error}")
+    else:
+        set_log_level(settings.log_level)
+        log.info("reloaded", neighbours=len(settings.neighbours), asked=True)
+        if waiting:
+            log.warning("some changes need a restart", settings=", ".join(waiting), asked=True)
+            runtime.note_error(f"changes to {', '.join(waiting)} need a restart")
+    finally:
+        notifier.ready(_summary(runtime))
+
+
+def _summary(runtime: NodeRuntime) -> str:
+    status = runtime.node.status(monotonic())
+    return f"{status.mode}, {sum(status.links.values())} of {len(status.links)} links up"
+
+
+async def _narrate(runtime: NodeRuntime) -> None:
+    """Log changes of state. Looking once a second keeps this off the path of a command."""
+    log = structlog.get_logger(node=runtime.settings.id)
+    mode, sequence, checked_at = "undecided", None, monotonic()
+    errors: dict[str, str] = {}
+    while True:
+        await asyncio.sleep(_LOOK_S)
+        now = monotonic()
+        status = runtime.node.status(now)
+        if status.mode != mode:
+            mode = status.mode
+            if mode == "fallback" and not runtime.dry_run:
+                log.warning("cut off from the command; devices are at their fallback")
+            else:
+                log.info("mode", mode=mode, command_kw=status.command_kw)
+        if status.sequence != sequence:
+            sequence = status.sequence
+            log.debug("command", sequence=sequence, command_kw=status.command_kw)
+        before, errors = errors, dict(runtime.devices.errors())
+        for device, error in errors.items():
+            if before.get(device) != error:
+                runtime.note_error(f"device {device}: {error}")
+        if now - checked_at > _CERTIFICATE_CHECK_S:
+            checked_at = now
+            runtime.check_certificate()

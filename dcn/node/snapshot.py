@@ -1,0 +1,71 @@
+"""The document behind `dcn status`, the health check and the metrics."""
+
+from dataclasses import asdict
+from time import monotonic
+from typing import Any
+
+from dcn import __version__
+from dcn.node.runtime import NodeRuntime
+
+Snapshot = dict[str, Any]
+
+_DEVICE_PROBLEMS = {
+    "uncontrolled": "cannot be controlled",
+    "ignoring": "ignores its setpoint",
+    "silent": "does not answer",
+    "lost": "does not answer",
+}
+
+
+def take_snapshot(runtime: NodeRuntime) -> Snapshot:
+    now, settings = monotonic(), runtime.settings
+    status = asdict(runtime.node.status(now))
+    alive = status.pop("links")
+    links = [
+        {
+            "peer": each.id,
+            "address": each.address,
+            "direction": each.direction,
+            "up": alive.get(each.id, False),
+            "error": runtime.links.problems.get(each.id),
+        }
+        for each in settings.neighbours
+    ]
+    errors = runtime.devices.errors()
+    devices = [
+        asdict(each) | {"error": errors.get(each.id)} for each in runtime.node.site.status(now)
+    ]
+    credentials, fault = runtime.links.policy.credentials, runtime.last_error
+    snapshot: Snapshot = {
+        "id": settings.id,
+        "version": __version__,
+        "uptime_s": now - runtime.started_at,
+        "command_node": settings.command_node,
+        "weights": settings.protocol.weights,
+        **status,
+        "links": links,
+        "aggregators": sum(each.from_aggregator for each in runtime.links.open.values()),
+        "devices": devices,
+        "certificate_expires_at": credentials and credentials.expires_at,
+        "counters": asdict(runtime.links.counters),
+        "last_error": fault and {"message": fault.message, "age_s": now - fault.at},
+    }
+    return snapshot | _judge(snapshot, runtime)
+
+
+def _judge(snapshot: Snapshot, runtime: NodeRuntime) -> Snapshot:
+    """`failing` is a node that cannot take a command; `degraded`, one that needs a look."""
+    fatal = []
+    if not runtime.running:
+        fatal.append("the node is stopping")
+    if not snapshot["command_nodes"]:
+        fatal.append("no command node is in reach")
+    lesser = [f"the link to {link['peer']} is down" for link in snapshot["links"] if not link["up"]]
+    for device in snapshot["devices"]:
+        problem = device["error"] or _DEVICE_PROBLEMS.get(device["state"])
+        if problem and device["state"] != "asleep":
+            lesser.append(f"device {device['id']}: {problem}")
+    if problem := runtime.certificate_problem():
+        lesser.append(problem)
+    health = "failing" if fatal else "degraded" if lesser else "ok"
+    return {"health": health, "problems": fatal + lesser}
