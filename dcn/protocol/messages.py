@@ -9,6 +9,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from dcn.protocol.settings import MAX_COMMAND_NODES, MAX_HOLD_S
+from dcn.protocol.sharing import Range
 
 MAX_POWER_KW = 1e9
 MAX_COUNT = 2**53
@@ -24,7 +25,7 @@ Width = Annotated[float, Field(ge=0, le=1e15)]
 Level = Annotated[float, Field(ge=0, le=3)]
 Seconds = Annotated[float, Field(ge=0, le=MAX_HOLD_S)]
 Ratio = Annotated[float, Field(ge=-UNKNOWN, le=UNKNOWN)]
-Ratios = tuple[Ratio, Ratio, Ratio, Ratio, Ratio]
+Ratios = Annotated[tuple[Ratio, ...], Field(min_length=6, max_length=6)]
 Key = tuple[Count, Count, Name]
 """Orders commands: sequence, revision, issuer."""
 
@@ -47,6 +48,8 @@ class Command:
     black_start: bool = False
     requests: Annotated[tuple[Name, ...], Field(max_length=REMEMBERED_REQUESTS)] = ()
     """The ids of the latest Δρ_d, so that even a new aggregator knows a retry."""
+    age_s: Annotated[float, Field(ge=0, le=1e12)] = 0.0
+    """How long ago the operator gave it."""
     t: Literal["command"] = "command"
 
     @property
@@ -77,6 +80,8 @@ class Hello:
     parent: bool = False
     """The receiver is the sender's parent."""
     depth: Count = 0
+    feeds: bool = True
+    """The sender passes mass over this link in this view."""
     key: Key = NO_COMMAND
     t: Literal["hello"] = "hello"
 
@@ -89,6 +94,10 @@ class Sums:
     min_kw: Power
     tiers_kw: tuple[Width, Width, Width]
     output_kw: Power
+
+    @property
+    def range(self) -> Range:
+        return Range(self.min_kw, self.tiers_kw)
 
 
 @dataclass(slots=True)
@@ -153,7 +162,7 @@ class Mass:
 
     view: Count
     k: Count
-    x: tuple[Power, Power, Power, Power, Power, Power, Power, Power]
+    x: Annotated[tuple[Power, ...], Field(min_length=8, max_length=8)]
     z: Ratios
     w: Ratios
     t: Literal["mass"] = "mass"
@@ -181,6 +190,8 @@ class Report:
     )
     """How long ago each command node that has left this part was last in it."""
     totals: Totals | None = None
+    nodes_at_least: Count = 0
+    """Uniform weights know this long before they know the totals."""
     t: Literal["report"] = "report"
 
 

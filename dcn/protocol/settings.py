@@ -51,9 +51,9 @@ class ProtocolSettings(BaseModel):
     @property
     def vouch_s(self) -> float:
         """How long a command node speaks for an aggregator that has gone silent."""
-        return 0.6 * self.lease_s
+        return 0.45 * self.lease_s
 
     @property
     def reclaim_s(self) -> float:
-        """When the aggregator may move a lost share: after `vouch_s`, and before `grace_s`."""
+        """When a lost share may be moved: after `silence_s + vouch_s`, and before `grace_s`."""
         return 0.7 * self.lease_s

@@ -1,0 +1,144 @@
+"""Views: which command nodes this node is connected to, with no table of the fleet.
+
+A node that sees the graph change starts a view with a higher number, and the highest number
+floods. Every node forgets what it knew on entering a view, and command nodes announce themselves
+afresh, so news of a dead one cannot circulate.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Literal
+
+from dcn.protocol.messages import MAX_COUNT, Hello
+from dcn.protocol.settings import MAX_COMMAND_NODES, ProtocolSettings
+
+Direction = Literal["both", "in", "out"]
+
+
+class Membership:
+    def __init__(
+        self,
+        node_id: str,
+        settings: ProtocolSettings,
+        *,
+        command_node: bool,
+        now: float,
+        on_view: Callable[[float], None],
+    ) -> None:
+        self.view = 0
+        self.links: dict[str, Direction] = {}
+        """The live links that this weighting uses."""
+        self.hellos: dict[str, Hello] = {}
+        """Each neighbour's latest, in this view."""
+        self.present: frozenset[str] = frozenset()
+        """The command nodes in this node's part of the fleet."""
+        self.left_at: dict[str, float] = {}
+        self.entered_at = now
+        self.grace_end = now + settings.grace_s
+        """When nodes lost in this view give up their output."""
+        self.must_announce = False
+        self._id = node_id
+        self._settings = settings
+        self._command_node = command_node
+        self._on_view = on_view
+        self._directed = settings.weights == "uniform"
+        self._loss_at: float | None = None
+        self._vouches = False
+        self._sources: dict[str, int] = {}
+        self._sinks: set[str] = set()
+        self._forget()
+
+    @property
+    def vouched(self) -> bool:
+        """Some command node in this part hears an aggregator."""
+        return any(self._sources[node] % 2 for node in self.present)
+
+    def renew(self, now: float, loss_at: float | None = None) -> None:
+        self._enter(min(self.view + 1, MAX_COUNT), now, loss_at)
+
+    def receive(self, peer: str, hello: Hello, now: float) -> None:
+        if hello.view < self.view:
+            return
+        # An old loss is a returning node's own history, and says nothing about this part.
+        recent = hello.age_s is not None and hello.age_s < self._settings.grace_s
+        loss_at = now - (hello.age_s or 0.0) if recent else None
+        if hello.view > self.view:
+            self._enter(hello.view, now, loss_at)
+        elif loss_at is not None and self._is_news(loss_at):
+            self._set_loss(loss_at, now)
+            self.must_announce = True
+        self.hellos[peer] = hello
+        self._merge(self.links[peer], hello)
+
+    def vouch(self, hears_aggregator: bool, *, matters: bool) -> None:
+        """Tell the part whether this command node hears an aggregator, when it needs to know."""
+        self._vouches = hears_aggregator
+        if matters and self._sources[self._id] % 2 != hears_aggregator:
+            self._sources[self._id] += 1
+            self.must_announce = True
+
+    def hello(self, now: float) -> Hello:
+        age_s = None
+        if self._loss_at is not None and now - self._loss_at < self._settings.grace_s:
+            age_s = max(0.0, now - self._loss_at)
+        return Hello(self.view, age_s, dict(self._sources), tuple(sorted(self._sinks)))
+
+    def shares_part_with(self, peer: str) -> bool:
+        """Both ends of a one-way link reach one command node, and are reached by it."""
+        hello = self.hellos.get(peer)
+        return hello is not None and any(
+            node in hello.sources and node in hello.sinks for node in self.present
+        )
+
+    def _is_news(self, loss_at: float) -> bool:
+        return self._loss_at is None or loss_at < self._loss_at - self._settings.heartbeat_s
+
+    def _enter(self, view: int, now: float, loss_at: float | None) -> None:
+        unresolved = self._loss_at if not self.present and now < self.grace_end else None
+        if unresolved is not None:
+            loss_at = unresolved if loss_at is None else min(loss_at, unresolved)
+        self.view, self.entered_at = view, now
+        self._set_loss(loss_at, now)
+        for node in self.present:
+            if len(self.left_at) < MAX_COMMAND_NODES:
+                self.left_at[node] = now if loss_at is None else loss_at
+        self._forget()
+        self._on_view(now)
+
+    def _set_loss(self, loss_at: float | None, now: float) -> None:
+        self._loss_at = loss_at
+        self.grace_end = (now if loss_at is None else loss_at) + self._settings.grace_s
+        if self.links:
+            # News of a loss may come late. The view still needs time to find a command node.
+            self.grace_end = max(self.grace_end, self.entered_at + self._settings.silence_s)
+
+    def _forget(self) -> None:
+        self.hellos = {}
+        self._sources = {self._id: int(self._vouches)} if self._command_node else {}
+        self._sinks = set(self._sources) if self._directed else set()
+        self._recount()
+
+    def _merge(self, direction: Direction, hello: Hello) -> None:
+        grew = direction != "out" and self._merge_sources(hello.sources)
+        if direction != "in" and self._directed:
+            for node in hello.sinks:
+                if node not in self._sinks and len(self._sinks) < MAX_COMMAND_NODES:
+                    self._sinks.add(node)
+                    grew = True
+        if grew:
+            self._recount()
+
+    def _merge_sources(self, sources: Mapping[str, int]) -> bool:
+        grew = False
+        for node, count in sources.items():
+            room = node in self._sources or len(self._sources) < MAX_COMMAND_NODES
+            if room and node != self._id and count > self._sources.get(node, -1):
+                self._sources[node] = count
+                grew = True
+        return grew
+
+    def _recount(self) -> None:
+        reach = self._sources.keys() & self._sinks if self._directed else self._sources.keys()
+        self.present = frozenset(reach)
+        for node in self.present:
+            self.left_at.pop(node, None)
+        self.must_announce = True

@@ -1,0 +1,92 @@
+"""The seam between a node and its weighting, which knows neither sockets nor devices."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from dcn.protocol.commands import Commands
+from dcn.protocol.effects import Dispatch, Offer
+from dcn.protocol.mandate import Mandate
+from dcn.protocol.membership import Membership
+from dcn.protocol.messages import Hello, Message, Totals
+from dcn.protocol.settings import ProtocolSettings
+from dcn.protocol.status import Epoch
+
+
+class Capacity(Protocol):
+    @property
+    def offer(self) -> Offer: ...
+
+    @property
+    def output_kw(self) -> float: ...
+
+
+@dataclass(slots=True)
+class Context:
+    """What a weighting may see and do."""
+
+    id: str
+    command_node: bool
+    settings: ProtocolSettings
+    site: Capacity
+    membership: Membership
+    commands: Commands
+    mandate: Mandate
+    on_epoch: Callable[[Epoch], None] | None
+    outbox: list[tuple[str, Message]] = field(default_factory=list)
+    changed: bool = True
+    """Set to have the node look again at its dispatch, its announcements and its reports."""
+
+    def send_command(self, peer: str, now: float) -> None:
+        if (command := self.commands.copy(now)) is not None:
+            self.outbox.append((peer, command))
+
+
+class Weighting(ABC):
+    """Finds the level at which a part of the fleet gives the shares of its command nodes."""
+
+    uses_one_way_links: bool
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        self.deadline = math.inf
+        self.dispatch: Dispatch | None = None
+        """The answer in this view. With none, the node holds its output."""
+        self.totals: Totals | None = None
+        """At command nodes."""
+        self.nodes_at_least = 0
+        self.led = False
+        self.parent: str | None = None
+        self.epoch = 0
+        self.settled = False
+
+    @abstractmethod
+    def restart(self, now: float) -> None:
+        """A new view has begun."""
+
+    @abstractmethod
+    def link_up(self, peer: str, now: float) -> None: ...
+
+    @abstractmethod
+    def survives_loss_of(self, peer: str) -> bool:
+        """Whether the view can go on without this link."""
+
+    @abstractmethod
+    def arrange(self, now: float) -> None:
+        """Membership may have changed. Called before the node's hellos go out."""
+
+    @abstractmethod
+    def greet(self, peer: str, hello: Hello) -> None:
+        """Add this weighting's part to a hello."""
+
+    @abstractmethod
+    def new_command(self, source: str, now: float) -> None:
+        """Pass on a newer command, which came from `source`."""
+
+    @abstractmethod
+    def receive(self, peer: str, message: Message, now: float) -> None: ...
+
+    @abstractmethod
+    def poll(self, now: float) -> None: ...
