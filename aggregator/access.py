@@ -1,0 +1,128 @@
+"""The command line's way to the fleet: through the service if it runs, and directly if not."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from time import monotonic
+from typing import Self
+
+from aggregator.alarms import fleet_alarms, in_contact
+from aggregator.client import ServiceClient, ServiceGoneError
+from aggregator.config import fleet_id, read_token
+from aggregator.connection import Connection
+from aggregator.orders import Order, Receipt, Snapshot, UnreachableError, new_request_id
+from dcn.fleet.settings import AggregatorSettings
+
+REACH_S = 5.0
+_POLL_S = 0.05
+_LOOK_FOR_SERVICE_S = 5.0
+
+
+class Access:
+    """Use it as an async context. It changes route by itself when the service goes or returns."""
+
+    def __init__(
+        self,
+        settings: AggregatorSettings,
+        tell: Callable[[str], None],
+        *,
+        direct: bool = False,
+        passive: bool = False,
+    ) -> None:
+        self._settings, self._tell, self._passive = settings, tell, passive
+        self._service = None if direct else ServiceClient(settings.service.listen)
+        self._connection: Connection | None = None
+        self._watcher: asyncio.Task[None] | None = None
+        self.through_service = False
+
+    async def __aenter__(self) -> Self:
+        try:
+            self.through_service = await self._find_service()
+        except ServiceGoneError as error:
+            self._tell(f"{error}; going to the command nodes directly")
+        if not self.through_service:
+            await self._connect()
+        if self._service:
+            self._watcher = asyncio.create_task(self._watch_for_service())
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        if self._watcher:
+            self._watcher.cancel()
+            await asyncio.gather(self._watcher, return_exceptions=True)
+        if self._connection:
+            await self._connection.__aexit__()
+
+    async def _find_service(self) -> bool:
+        if self._service is None or (found := await self._service.probe()) is None:
+            return False
+        if found.fleet_id != fleet_id(self._settings):
+            raise ServiceGoneError(f"the service at {self._service.address} has another fleet")
+        self._service.token = read_token(self._settings)
+        return True
+
+    async def _watch_for_service(self) -> None:
+        while True:
+            await asyncio.sleep(_LOOK_FOR_SERVICE_S)
+            try:
+                if not self.through_service and await self._find_service():
+                    self.through_service = True
+                    self._tell("the service answers; going through it")
+            except ServiceGoneError:
+                continue
+
+    async def _connect(self) -> Connection:
+        if self._connection is None:
+            self._connection = Connection(self._settings, passive=self._passive)
+            await self._connection.__aenter__()
+        return self._connection
+
+    def _lose_service(self, error: ServiceGoneError) -> None:
+        if self.through_service:
+            self.through_service = False
+            self._tell(f"{error}; going to the command nodes directly")
+
+    async def submit(self, order: Order, reach_s: float = REACH_S) -> Receipt:
+        if order.request_id is None:
+            # If the service dies before it answers, the id makes the second try safe.
+            order = order.model_copy(update={"request_id": new_request_id()})
+        if self._service and self.through_service:
+            try:
+                return await self._service.submit(order)
+            except ServiceGoneError as error:
+                self._lose_service(error)
+                reach_s = REACH_S
+        connection = await self._connect()
+        await connection.reach(reach_s)
+        command, repeated = connection.issue(order)
+        accepted = await connection.confirm(command.sequence)
+        return Receipt(command.sequence, command.power_kw, accepted, repeated)
+
+    async def snapshot(self) -> Snapshot:
+        if self._service and self.through_service:
+            try:
+                return await self._service.snapshot()
+            except ServiceGoneError as error:
+                self._lose_service(error)
+        fleet = (await self._connect()).status()
+        return Snapshot(time.time(), fleet, fleet_alarms(fleet))
+
+    async def reach(self) -> None:
+        """Raise UnreachableError unless a command node answers soon."""
+        snapshot = await self.until(
+            lambda now: in_contact(now.fleet) or not self.through_service, REACH_S
+        )
+        if not self.through_service:
+            await (await self._connect()).reach(REACH_S)
+        elif not in_contact(snapshot.fleet):
+            raise UnreachableError("no command node is reachable from the service; see its log")
+
+    async def until(self, condition: Callable[[Snapshot], bool], timeout_s: float) -> Snapshot:
+        """The first snapshot that meets the condition, or the last before the time is up."""
+        deadline = monotonic() + timeout_s
+        while not condition(snapshot := await self.snapshot()) and monotonic() < deadline:
+            if self._connection and not self.through_service:
+                await self._connection.changed()
+            else:
+                await asyncio.sleep(_POLL_S)
+        return snapshot

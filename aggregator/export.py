@@ -1,0 +1,41 @@
+"""The journal as CSV."""
+
+import csv
+import io
+import math
+from collections.abc import Iterable, Iterator
+from datetime import UTC, datetime
+
+from aggregator.journal import COLUMNS, Journal, Table
+from dcn.units import csv_text
+
+
+def export(
+    journal: Journal, table: Table, since: datetime | None, until: datetime | None
+) -> Iterator[str]:
+    """The text of the file, in pieces. `t_s` counts from the first row, as a score needs."""
+    yield _lines([("time", "t_s", *COLUMNS[table][1:])])
+    since_s = since.timestamp() if since else -math.inf
+    until_s = until.timestamp() if until else math.inf
+    first_s = None
+    for page in journal.pages(table, since_s, until_s):
+        first_s = page[0][0] if first_s is None else first_s
+        yield _lines(
+            (_iso(row[0]), f"{row[0] - first_s:.3f}", *map(_cell, row[1:-1])) for row in page
+        )
+
+
+def _iso(time_s: float) -> str:
+    return datetime.fromtimestamp(time_s, UTC).isoformat(timespec="milliseconds")
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, float):
+        return round(value, 3) + 0.0
+    return csv_text(value) if isinstance(value, str) else value
+
+
+def _lines(rows: Iterable[Iterable[object]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
