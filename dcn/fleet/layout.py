@@ -118,7 +118,9 @@ def _fits(row: list[str], kinds: list[str]) -> bool:
     if any(kind != "date" for _, kind in times):
         # Spreadsheets drop the time of day at midnight. Alone, a date is a title.
         valued = "number" in numbers or "missing" in numbers
-        return all(has == kind or (valued and (has, kind) == ("date", "stamp")) for has, kind in times)
+        return all(
+            has == kind or (valued and (has, kind) == ("date", "stamp")) for has, kind in times
+        )
     filled = [has for has in numbers if has]
     return bool(filled) and all(has in ("number", "missing") for has in filled)
 
@@ -172,7 +174,9 @@ def _named(table: Table, layout: Layout, column: str | int, option: str) -> int:
             return int(column) - 1
         cause = f"there is no column {column}: they are counted from 1 to {len(layout.kinds)}"
     elif layout.header:
-        cause = f"there is no column {quote(column)}, only {listing(filter(None, layout.header), 12)}"
+        cause = (
+            f"there is no column {quote(column)}, only {listing(filter(None, layout.header), 12)}"
+        )
     else:
         cause = (
             f"there is no header, so no column {quote(column)}: "

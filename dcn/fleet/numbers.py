@@ -57,7 +57,7 @@ def parse_number(table: Table, cell: str, mark: str | None) -> float:
     if not marks:
         raise ValueError(f"{quote(cell.strip())} is not a finite number")
     if table.decimal and table.decimal not in marks:
-        raise ValueError(f"{quote(text)} is not a number with decimal = \"{table.decimal}\"")
+        raise ValueError(f'{quote(text)} is not a number with decimal = "{table.decimal}"')
     if len(marks) == 2:
         marks = mark or _usual_mark(table, text)
     grouping = "," if marks == "." else "."

@@ -198,7 +198,9 @@ def _times(
         numbers = _numbers(table, stamps, lines, sentinels=frozenset())
         return read_elapsed(table.path, numbers, lines, layout.elapsed_unit)
     other = ", or time_column to the column of seconds" if layout.kinds.count("number") > 1 else ""
-    raise fault(table.path, None, f"there are no times: set step_s, the seconds between rows{other}")
+    raise fault(
+        table.path, None, f"there are no times: set step_s, the seconds between rows{other}"
+    )
 
 
 def _join_days(
@@ -232,7 +234,9 @@ def _numbers(
     sample = cells[:: len(cells) // 2000 + 1]
     mark = decimal_mark(table, sample)
     if mark is None:
-        mark = decimal_mark(table, (cell for _, row in table.head[-HEAD_ROWS // 2 :] for cell in row))
+        mark = decimal_mark(
+            table, (cell for _, row in table.head[-HEAD_ROWS // 2 :] for cell in row)
+        )
     quick = mark or ("," if table.delimiter == ";" else ".")
     numbers = array("d")
     for cell in cells:
@@ -277,7 +281,9 @@ def _assemble(
 ) -> Series:
     """Keep what is from `zero` on, with the sample in force at that time, and find the gaps."""
     steps = [b - a for a, b in pairwise(times[:2000])]
-    regular = len(steps) >= 4 and sum(abs(s - step_s) < step_s / 4 for s in steps) > 0.6 * len(steps)
+    regular = len(steps) >= 4 and sum(abs(s - step_s) < step_s / 4 for s in steps) > 0.6 * len(
+        steps
+    )
     longest_s = 1.75 * step_s if regular else math.inf
     kept_times, kept, gaps = array("d"), array("d"), []
     gap_s, gap_line, absent = 0.0, 0, 0

@@ -6,6 +6,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from dcn.devices.address import parse_address
 from dcn.devices.settings import DeviceSettings
 from dcn.fleet.fields import (
     FORMAT_VERSION,
@@ -59,6 +60,10 @@ class NodeSettings(Section):
     def _check(self) -> Self:
         _refuse_repeats("neighbours", (each.id for each in self.neighbours))
         _refuse_repeats("devices", (each.id for each in self.devices))
+        for index, device in enumerate(self.devices):
+            if device.address and connection(device) in map(connection, self.devices[:index]):
+                cause = f"an earlier {device.kind} has the address and unit of {quote(device.id)}"
+                raise KeyedError(cause, "devices", index, "address")
         addresses: dict[Key, str] = {("listen",): self.listen}
         for index, neighbour in enumerate(self.neighbours):
             if neighbour.id == self.id:
@@ -78,7 +83,7 @@ class CommandNodeSettings(Section):
 class ServiceSettings(Section):
     listen: ListenAddress = "127.0.0.1:8780"
     token_file: Path | None = None
-    journal: Path | None = None
+    journal: Path = Path("journal.sqlite")
     retention_days: float = Field(default=30.0, gt=0, le=36_500)
     modbus_listen: ListenAddress | None = None
     allowed_hosts: list[str] = []
@@ -106,6 +111,11 @@ class AggregatorSettings(Section):
         return self
 
 
+def connection(device: DeviceSettings) -> object:
+    """Equal for two settings that would command the same real device."""
+    return device.address and (parse_address(device.address), device.unit, device.kind)
+
+
 def _refuse_repeats(table: str, ids: Iterable[str]) -> None:
     seen = set()
     for index, each in enumerate(ids):
@@ -125,11 +135,15 @@ def _refuse_plaintext(addresses: dict[Key, str]) -> None:
 
 
 def load_node(path: Path | str) -> NodeSettings:
-    return TomlFile(path).validate(NodeSettings)
+    file = TomlFile(path)
+    file.refuse_other_kinds("node")
+    return file.validate(NodeSettings)
 
 
 def load_aggregator(path: Path | str) -> AggregatorSettings:
-    return TomlFile(path).validate(AggregatorSettings)
+    file = TomlFile(path)
+    file.refuse_other_kinds("aggregator")
+    return file.validate(AggregatorSettings)
 
 
 def to_toml(settings: NodeSettings | AggregatorSettings) -> str:

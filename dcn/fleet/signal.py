@@ -55,7 +55,9 @@ def load_signal(settings: SignalSettings) -> Signal:
     nominal_hz, droop_pct = settings.nominal_hz, settings.droop_pct
     if nominal_hz is not None and droop_pct is not None:
         if max(nominal_hz - low, high - nominal_hz) > _PLAUSIBLE_DEVIATION * nominal_hz:
-            raise fault(path, None, f"{span}, which is no frequency near nominal_hz = {nominal_hz:g}")
+            raise fault(
+                path, None, f"{span}, which is no frequency near nominal_hz = {nominal_hz:g}"
+            )
         series = series.map(lambda hz: droop(hz, nominal_hz, droop_pct, settings.deadband_hz))
     elif _is_frequency(series.name, low, high, settings.band_kw):
         raise fault(path, None, f"{span}, like a grid's frequency: set nominal_hz and droop_pct")

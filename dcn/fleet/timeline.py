@@ -33,17 +33,23 @@ def read_elapsed(
     elif not unit and 0 < step < 0.05:
         dated = 30_000 < first < 80_000
         if not dated and first >= 1:
-            raise fault(path, lines[0], "the times have no unit: set step_s, or name the column t_s")
+            raise fault(
+                path, lines[0], "the times have no unit: set step_s, or name the column t_s"
+            )
         scale, origin_s = DAY_S, _EXCEL_DAY * DAY_S * dated
         warn(path, lines[0], "the times have no unit and are read as a spreadsheet's days")
     elif not unit:
-        warn(path, lines[0], "the times have no unit and are read as seconds; step_s overrides them")
+        warn(
+            path, lines[0], "the times have no unit and are read as seconds; step_s overrides them"
+        )
     # A spreadsheet's days are saved with too few digits to fall on whole seconds.
     digits = 6 if scale <= 1 else 0 if step * scale >= 1.5 else 2
     return array("d", [origin_s + round(number * scale, digits) for number in numbers])
 
 
-def start_time(path: Path, times: Sequence[float], step_s: float, start: str, clocked: bool) -> float:
+def start_time(
+    path: Path, times: Sequence[float], step_s: float, start: str, clocked: bool
+) -> float:
     """Where `start` falls among the times. `clocked` says that they are times of day."""
     first, last = times[0], times[-1]
     dated = first > _FIRST_DATED_S
@@ -60,7 +66,9 @@ def start_time(path: Path, times: Sequence[float], step_s: float, start: str, cl
     if not (clocked or dated) or (date and not dated):
         lacks = "dates" if clocked else "times of day"
         instead = "a time of day" if clocked else "a number of seconds"
-        raise fault(path, None, f"start is {quote(start)}, but the file has no {lacks}: give {instead}")
+        raise fault(
+            path, None, f"start is {quote(start)}, but the file has no {lacks}: give {instead}"
+        )
     zero = (days.pop() if date else first // DAY_S) * DAY_S + clock.seconds
     # Records that stamp the end of each interval begin one step after midnight.
     earliest = first - step_s

@@ -1,6 +1,7 @@
 """TOML settings: reading with faults named by file, line and cause, and writing."""
 
 import json
+import os
 import re
 import tomllib
 import typing
@@ -42,6 +43,8 @@ _BOUNDS = {"ge": "at least", "gt": "above", "le": "at most", "lt": "below"}
 class TomlFile:
     def __init__(self, path: Path | str) -> None:
         self.path = Path(path)
+        if self.path.suffix.lower() in (".csv", ".tsv", ".xlsx"):
+            raise fault(self.path, None, "this is a table: give the .toml file that names it")
         text, guessed = decode(self.path, read_bytes(self.path, MAX_TOML_BYTES))
         self._lines = text.split("\n")
         try:
@@ -66,6 +69,29 @@ class TomlFile:
 
     def fault(self, key: Key, cause: str) -> InputError:
         return fault(self.path, self.line_of(key), cause)
+
+    def require(self, named: Path, *key: str) -> None:
+        """Blame a file that is not there on the line that names it."""
+        if not os.path.exists(named):
+            raise self.fault(key, f"{key_name(key)}: there is no file {str(named)[:300]!r}")
+
+    @property
+    def kinds(self) -> list[str]:
+        """Which of the settings files this could be, by the keys that only one kind has."""
+        keys = self.data.keys()
+        signs = {
+            "fleet": "links" in keys or {"devices", "command_nodes"} <= keys,
+            "scenario": keys & {"duration_s", "fleet"},
+            "node": keys & {"id", "neighbours"},
+            "aggregator": type(self.data.get("nodes")) is int,
+        }
+        return [kind for kind, seen in signs.items() if seen]
+
+    def refuse_other_kinds(self, expected: str) -> None:
+        """Giving one kind of file for another is a commoner slip than any key in it."""
+        if self.kinds and expected not in self.kinds:
+            cause = f"this is {_article(self.kinds[0])} file, not {_article(expected)} file"
+            raise fault(self.path, None, cause)
 
     def line_of(self, key: Key) -> int | None:
         """The line of the statement that comes nearest to setting this key."""
@@ -129,7 +155,13 @@ class TomlFile:
         elif re.search(r"=\s*([A-Za-z]|\d+:\d)", text):
             cause += "; text needs quotes, and true and false are in lower case"
         cause = cause[0].lower() + cause[1:]
-        return fault(self.path, line, f"not valid TOML: {cause}: {quote(text)}".removesuffix(": ''"))
+        return fault(
+            self.path, line, f"not valid TOML: {cause}: {quote(text)}".removesuffix(": ''")
+        )
+
+
+def _article(kind: str) -> str:
+    return f"{'an' if kind == 'aggregator' else 'a'} {kind}"
 
 
 def key_name(key: Key) -> str:

@@ -17,7 +17,9 @@ MAX_CELLS = 20_000_000
 Rows = list[tuple[int, list[str]]]
 
 
-def read_sheets(path: Path, data: bytes, sheet: str | None, max_rows: int) -> list[tuple[str, Rows]]:
+def read_sheets(
+    path: Path, data: bytes, sheet: str | None, max_rows: int
+) -> list[tuple[str, Rows]]:
     """The named sheet, or else every visible one that is not empty."""
     try:
         import openpyxl
