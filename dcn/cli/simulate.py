@@ -41,13 +41,36 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"{args.trace}: the trace and the report need a file each")
     if args.trace:
         check_output(args.trace, "trace", trace.HEADER)
+    if args.report:
+        from dcn.testbed.report import page
+
+        check_output(args.report, "report", page.OPENING)
     scenario = load_scenario(args.scenario, weights=args.weights)
+    study = None
+    if scenario.feeder:
+        from dcn.testbed.feeder.study import FeederStudy
+
+        study = FeederStudy(scenario)
 
     result = _simulate(scenario, args.seed, args.live)
+    # Written first, so that a feeder that does not converge leaves the run's record behind.
     if args.trace:
         trace.write_trace(args.trace, result.trace)
-    summary = summarise(scenario, result)
-    print(json.dumps(asdict(summary), indent=2) if args.json else "\n".join(summary_lines(summary)))
+    total = trace.total_power(result.trace)
+    summary = summarise(scenario, result, total)
+    feeder = None
+    if study:
+        with showing_progress("solving the feeder", scenario.duration_s) as progress:
+            feeder = study.run(result, total, progress)
+    if args.report:
+        title = "/".join(args.scenario.absolute().parts[1:][-2:])
+        page.write_report(args.report, title, scenario, result, total, summary, feeder)
+
+    if args.json:
+        figures = asdict(summary) | {"feeder": feeder.figures() if feeder else None}
+        print(json.dumps(figures, indent=2))
+    else:
+        print("\n".join(summary_lines(summary) + (["", *feeder.lines()] if feeder else [])))
     return 0
 
 

@@ -62,8 +62,8 @@ def summarise(scenario: Scenario, result: RunResult, total: Steps | None = None)
     """`total` saves a pass over the trace for a caller that has it already."""
     if total is None:
         total = total_power(result.trace)
-    specs = [device.spec() for node in scenario.fleet.nodes.values() for device in node.devices]
-    least_band_kw = max(_WATT_KW, _LEAST_BAND * sum(s.rated_kw - s.min_kw for s in specs))
+    devices = scenario.fleet.devices
+    least_band_kw = max(_WATT_KW, _LEAST_BAND * sum(d.rated_kw - d.min_kw for d in devices))
     judge = _Judge(scenario, result, total, least_band_kw)
     ends_s = [at_s for at_s, _ in result.commands[1:]] + [math.inf]
     score, no_score = None, None
@@ -83,7 +83,7 @@ def summarise(scenario: Scenario, result: RunResult, total: Steps | None = None)
         seed=result.seed,
         duration_s=result.duration_s,
         nodes=len(scenario.fleet.nodes),
-        devices=len(specs),
+        devices=len(devices),
         messages=result.messages,
         heartbeats=result.heartbeats,
         worst_shortfall_kw=max((kw for kw, _ in shortfalls), key=abs, default=0.0),
@@ -183,7 +183,7 @@ def _setpoint_changes(trace: list[TraceRow]) -> list[float]:
 def _score(scenario: Scenario, result: RunResult, total: Steps) -> Score:
     """Judge against the signal itself: a command that was never sent is a command not met."""
     assert scenario.signal is not None
-    commands = list(scenario.signal.commands())
+    commands = scenario.signal.commands()
     signal = Steps([t_s for t_s, _ in commands], [kw for _, kw in commands])
     times_s = sample_times(signal.times_s[0], min(signal.times_s[-1], result.duration_s))
     base_kw = scenario.signal.base_kw

@@ -1,0 +1,62 @@
+"""The performance score of the paper's fleet on PJM's RegD test, with inverters that take 1 s."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from benchmarks.figures import Figure, show
+from dcn.devices.settings import SimulationSettings
+from dcn.fleet.examples import example_path
+from dcn.fleet.load import load_fleet
+from dcn.fleet.model import Event, Scenario
+from dcn.fleet.signal import Signal, SignalSettings, load_signal
+from dcn.testbed.score import performance_score, sample_times
+from dcn.testbed.summary import summarise
+from dcn.testbed.virtual import run_virtual
+
+SIGNAL = Path(__file__).resolve().parents[2] / "shared/data/signals/pjm_regd_selftest.csv"
+RESPONSE_S = 1.0
+TARGET = 0.97
+
+
+def measure(quick: bool) -> list[Figure]:
+    name, target = "Score on PJM's RegD test, 1 s inverters", f"≥ {TARGET}"
+    if not SIGNAL.is_file():
+        return [Figure(name, "not measured: ../shared/data is absent", target=target)]
+    signal = load_signal(SignalSettings(file=SIGNAL, column="RegDTest", base_kw=2000, band_kw=1500))
+    duration_s = 600.0 if quick else signal.series.duration_s
+    fleet = load_fleet(example_path("paper") / "fleet.toml", weights="tree")
+    slow = {"simulation": SimulationSettings(response_s=RESPONSE_S)}
+    nodes = {
+        node.id: replace(node, devices=tuple(each.model_copy(update=slow) for each in node.devices))
+        for node in fleet.nodes.values()
+    }
+    scenario = Scenario(
+        replace(fleet, nodes=nodes),
+        duration_s,
+        events=tuple(Event(t_s, command_kw=kw) for t_s, kw in signal.commands(duration_s)),
+        irradiance=800.0,
+        signal=signal,
+    )
+    score = summarise(scenario, run_virtual(scenario)).score
+    assert score is not None
+    return [
+        Figure(
+            name + (", first 10 minutes" if quick else ""),
+            f"{score.score:.4f} (correlation {score.correlation:.4f}, delay {score.delay:.4f}, "
+            f"precision {score.precision:.4f})",
+            f"{_ideal(signal, duration_s):.4f} for the signal itself, 1 s late",
+            target,
+            score.score >= TARGET,
+        )
+    ]
+
+
+def _ideal(signal: Signal, duration_s: float) -> float:
+    times_s = sample_times(0.0, duration_s)
+    asked_kw = [signal.band_kw * signal.series.at(t_s) for t_s in times_s]
+    late_kw = [signal.band_kw * signal.series.at(t_s - RESPONSE_S) for t_s in times_s]
+    return performance_score(asked_kw, late_kw).score
+
+
+if __name__ == "__main__":
+    show(measure(quick=False))

@@ -1,0 +1,1 @@
+"""What a run does to a distribution feeder. Only `result` loads without the 'feeder' extra."""
