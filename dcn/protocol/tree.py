@@ -65,6 +65,10 @@ class Tree(Weighting):
         self._send_at = math.inf
         self._summary: Summary | None = None
 
+    @property
+    def backlog(self) -> int:
+        return len(self._snapshots)
+
     def restart(self, now: float) -> None:
         self._forget()
         if self._as_root is not None:
@@ -161,26 +165,31 @@ class Tree(Weighting):
     def _height_s(self) -> float:
         return max([child.delay_s for child in self._children.values()], default=0.0)
 
-    def _send_with_the_rest(self, now: float, travelled_s: float, not_before: float) -> None:
+    def _send_with_the_rest(self, now: float, travelled_s: float) -> None:
         """Hold news until the same news could have come from the farthest descendant.
 
         When a cloud covers every panel at once, each node then speaks once, and the root hears of
         it no later than it would have heard from the farthest node.
         """
         wait_s = 1.15 * (self._height_s - travelled_s) + _BATCH_S
-        self._send_at = min(self._send_at, max(now + wait_s, not_before))
+        self._send_at = min(self._send_at, now + wait_s)
+
+    def _send_output(self, now: float, travelled_s: float, pause_s: float) -> None:
+        """No dispatch waits for a measured output, so it waits until every device has been read."""
+        behind_s = self._height_s - travelled_s
+        at = max(now + 2.3 * behind_s, self._sent_at + pause_s + 0.3 * behind_s)
+        self._send_at = min(self._send_at, at + _BATCH_S)
 
     def _watch_site(self, now: float) -> None:
         site = self.context.site
         if site.offer is not self._offer:
             self._offer = site.offer
-            self._send_with_the_rest(now, 0.0, now)
+            self._send_with_the_rest(now, 0.0)
         elif site.output_kw != self._output_kw:
             band_kw = 1e-4 * self._offer.total.span_kw + 1e-4
             if abs(site.output_kw - self._output_kw) > band_kw:
                 self._output_kw = site.output_kw
-                pause_s = self.context.settings.heartbeat_s / 2
-                self._send_with_the_rest(now, 0.0, self._sent_at + pause_s)
+                self._send_output(now, 0.0, 1.4 * self.context.settings.heartbeat_s)
 
     def _from_child(self, peer: str, up: Up, now: float) -> None:
         child = self._children.get(peer)
@@ -188,7 +197,7 @@ class Tree(Weighting):
             hello = self.context.membership.hellos.get(peer)
             if hello is not None and hello.parent:
                 self._children[peer] = Child(up)
-                self._send_with_the_rest(now, 0.0, now)
+                self._send_with_the_rest(now, 0.0)
                 self._share(self._summary)
             return
         before, child.up = child.up, up
@@ -198,11 +207,9 @@ class Tree(Weighting):
             if self._subtree_epoch() > self._confirmed:
                 self._send_at = now
         if up.version != before.version:
-            self._send_with_the_rest(now, child.delay_s, now)
+            self._send_with_the_rest(now, child.delay_s)
         elif up.epoch == before.epoch:
-            # Only the measured output has moved, which nothing waits for.
-            pause_s = self.context.settings.heartbeat_s / 8
-            self._send_with_the_rest(now, child.delay_s, self._sent_at + pause_s)
+            self._send_output(now, child.delay_s, self.context.settings.heartbeat_s / 4)
         if up.listens and not before.listens:
             self._share(self._summary)
 

@@ -74,6 +74,11 @@ class Uniform(Weighting):
         self._answer_at = -math.inf
         self._inputs = self._read_inputs()
 
+    @property
+    def backlog(self) -> int:
+        queues = self._early if self._consensus is None else self._consensus.inbox
+        return sum(map(len, queues.values()))
+
     def restart(self, now: float) -> None:
         self._reset()
 

@@ -62,6 +62,11 @@ class Weighting(ABC):
         self.epoch = 0
         self.settled = False
 
+    @property
+    @abstractmethod
+    def backlog(self) -> int:
+        """How many messages or past states are being kept."""
+
     @abstractmethod
     def restart(self, now: float) -> None:
         """A new view has begun."""

@@ -1,0 +1,247 @@
+"""A scenario in virtual time: the real protocol objects on a simulated network and plants."""
+
+import math
+import random
+from bisect import bisect_right
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+
+from dcn.errors import InputError
+from dcn.fleet.model import Event, Scenario
+from dcn.fleet.series import Series
+from dcn.protocol.aggregator import Aggregator, CommandError
+from dcn.protocol.effects import Setpoint
+from dcn.protocol.node import AGGREGATOR_PREFIX, Node
+from dcn.protocol.site import Site
+from dcn.protocol.status import Epoch
+from dcn.testbed.network import Host, Network
+from dcn.testbed.plant import Plant
+from dcn.testbed.result import RunResult, TraceRow
+
+AGGREGATOR = AGGREGATOR_PREFIX + "aggregator"
+_PROGRESS_STEPS = 400
+
+
+def run_virtual(
+    scenario: Scenario, *, seed: int = 0, progress: Callable[[float], None] | None = None
+) -> RunResult:
+    """The same result for the same seed. `progress` gets the simulated seconds reached."""
+    world = World(scenario, seed)
+    for step in range(1, _PROGRESS_STEPS + 1):
+        world.run_until(scenario.duration_s * step / _PROGRESS_STEPS)
+        if progress is not None:
+            progress(world.network.now)
+    return world.result
+
+
+class World:
+    def __init__(self, scenario: Scenario, seed: int = 0) -> None:
+        fleet = scenario.fleet
+        self.scenario = scenario
+        self.result = RunResult(fleet.protocol.weights, False, seed, scenario.duration_s)
+        self.rng = random.Random(seed)
+        self.network = Network(self.rng)
+        self.nodes: dict[str, Node] = {}
+        """Those that are running."""
+        self.plants: dict[str, Plant] = {}
+        self.aggregator: Aggregator | None = None
+        self.wall_clock_offset_s = 0.0
+        self.waiting: deque[tuple[Event, str]] = deque()
+        """Commands, with their request ids, that wait for an aggregator that reaches the fleet."""
+        self._aggregator_runs = 0
+        self._plant_due: dict[str, float] = {}
+        self._build()
+
+    def run_until(self, t_s: float) -> None:
+        self.network.run_until(t_s)
+        self.result.messages = self.network.messages
+        self.result.heartbeats = self.network.heartbeats
+
+    def apply(self, event: Event) -> None:
+        network = self.network
+        if event.command_kw is not None or event.delta_kw is not None or event.release:
+            self.request(event)
+        elif event.irradiance is not None:
+            for plant in self.plants.values():
+                plant.set_irradiance(event.irradiance, network.now)
+        elif event.crash is not None:
+            self.crash(event.crash)
+        elif event.restart is not None:
+            self.restart(event.restart)
+        elif event.cut is not None:
+            network.cut(*event.cut)
+        elif event.heal is not None:
+            network.heal(*event.heal)
+        elif event.aggregator == "down":
+            self.crash(AGGREGATOR)
+        elif event.aggregator == "up" and self.aggregator is None:
+            self.restart(AGGREGATOR)
+
+    def request(self, event: Event, request_id: str = "") -> None:
+        self.waiting.append((event, request_id))
+        self.network.poll(self.network.hosts[AGGREGATOR])
+
+    def crash(self, name: str, *, silent: bool = True) -> None:
+        self.network.crash(self.network.hosts[name], silent=silent)
+        self.nodes.pop(name, None)
+        if name == AGGREGATOR:
+            self.aggregator = None
+
+    def restart(self, name: str) -> None:
+        """Start it with no state, whether or not it was running."""
+        self.crash(name)
+        host = self.network.hosts[name]
+        self.network.start(host, self._boot(host))
+        self.network.poll(host)
+
+    def _build(self) -> None:
+        network, scenario = self.network, self.scenario
+        fleet = scenario.fleet
+        at_start = [e.irradiance for e in scenario.events if e.at_s == 0]
+        first_sun = next((sun for sun in reversed(at_start) if sun is not None), None)
+        network.hosts[AGGREGATOR] = Host(AGGREGATOR, after_poll=self._after_aggregator)
+        for node in fleet.nodes.values():
+            host = network.hosts[node.id] = Host(node.id, after_poll=self._write)
+            sun = scenario.irradiance_at(node.id, 0) if first_sun is None else first_sun
+            for device in node.devices:
+                self.plants[device.id] = Plant(device, 0.0, sun, self._record)
+                self._plant_due[device.id] = math.inf
+                self._watch(device.id)
+                network.at(self.rng.uniform(0, device.poll_s), self._read, host, device.id)
+        self._wire()
+        for host in network.hosts.values():
+            host.actor = self._boot(host)
+        network.connect_all()
+        for event in scenario.events:
+            network.at(event.at_s, self.apply, event)
+        if isinstance(scenario.irradiance, Series):
+            groups: dict[float, list[Plant]] = {}
+            for node in fleet.nodes.values():
+                group = groups.setdefault(scenario.irradiance_shift_s.get(node.id, 0.0), [])
+                group.extend(self.plants[d.id] for d in node.devices if d.kind == "pv")
+            for shift_s, plants in groups.items():
+                index = bisect_right(scenario.irradiance.times_s, shift_s)
+                self._await_sun(scenario.irradiance, index, shift_s, plants)
+
+    def _wire(self) -> None:
+        fleet, hosts = self.scenario.fleet, self.network.hosts
+        low_ms, high_ms = self.scenario.link_delay_ms
+        usual_s = (low_ms / 1000, high_ms / 1000)
+        delays: dict[tuple[str, str], tuple[float, float]] = {}
+        for link in fleet.links:
+            delay_s = usual_s if link.delay_ms is None else (link.delay_ms / 1000,) * 2
+            delays[link.source, link.target] = delay_s
+            delays.setdefault((link.target, link.source), delay_s)
+        for (a, b), there_s in delays.items():
+            if a < b:
+                self.network.add_wire(hosts[a], hosts[b], there_s, delays[b, a])
+        for name in fleet.command_nodes:
+            self.network.add_wire(hosts[AGGREGATOR], hosts[name], usual_s, usual_s)
+
+    def _boot(self, host: Host) -> Node | Aggregator:
+        fleet, now = self.scenario.fleet, host.clock(self.network.now)
+        if host.name == AGGREGATOR:
+            self._aggregator_runs += 1
+            self.aggregator = Aggregator(
+                fleet.command_nodes,
+                len(fleet.nodes),
+                fleet.protocol,
+                issuer=f"run{self._aggregator_runs}",
+                now=now,
+            )
+            return self.aggregator
+        spec = fleet.nodes[host.name]
+        node = self.nodes[host.name] = Node(
+            spec.id,
+            fleet.protocol,
+            Site([device.spec() for device in spec.devices], spec.site, fleet.protocol, now),
+            fleet.neighbours(spec.id),
+            command_node=spec.id in fleet.command_nodes,
+            now=now,
+            on_epoch=self._note_epoch if spec.id == min(fleet.command_nodes) else None,
+        )
+        for device in spec.devices:
+            node.observe(device.id, self.plants[device.id].read(self.network.now), now)
+        return node
+
+    def _after_aggregator(self, _: list[Setpoint]) -> None:
+        aggregator, host, t_s = self.aggregator, self.network.hosts[AGGREGATOR], self.network.now
+        if aggregator is None:
+            return
+        now = host.clock(t_s)
+        if self.waiting and aggregator.ready(now):
+            self._issue(aggregator, *self.waiting.popleft(), now)
+            self.network.at(t_s, self.network.poll, host)
+        status, statuses = replace(aggregator.status(now), hold_left_s=0.0), self.result.statuses
+        if not statuses or statuses[-1][1] != status:
+            statuses.append((t_s, status))
+
+    def _issue(self, aggregator: Aggregator, event: Event, request_id: str, now: float) -> None:
+        stamp = max(0, round(1000 * (self.network.now + self.wall_clock_offset_s)))
+        try:
+            if event.release:
+                command = aggregator.release(now, stamp=stamp)
+            else:
+                delta = event.command_kw is None
+                power_kw = (event.delta_kw if delta else event.command_kw) or 0.0
+                command = aggregator.send(
+                    power_kw,
+                    now,
+                    stamp=stamp,
+                    delta=delta,
+                    black_start=event.black_start,
+                    request_id=request_id,
+                )
+        except CommandError as error:
+            self.refuse(event, error)
+        else:
+            self.result.commands.append((event.at_s, command.power_kw))
+
+    def refuse(self, event: Event, error: CommandError) -> None:
+        raise InputError(f"the command at {event.at_s:g} s cannot be issued: {error}")
+
+    def _note_epoch(self, epoch: Epoch) -> None:
+        self.result.epochs.append((self.network.now, epoch))
+
+    def _record(self, t_s: float, device: str, setpoint_kw: float | None, kw: float) -> None:
+        self.result.trace.append(TraceRow(t_s, device, setpoint_kw, kw))
+
+    def _write(self, setpoints: list[Setpoint]) -> None:
+        lease_s = self.scenario.fleet.protocol.lease_s
+        for setpoint in setpoints:
+            self.plants[setpoint.device].write(setpoint.power_kw, lease_s, self.network.now)
+            self._watch(setpoint.device)
+
+    def _watch(self, device: str) -> None:
+        due = self.plants[device].deadline
+        if due < self._plant_due[device]:
+            self._plant_due[device] = due
+            self.network.at(due, self._advance, device)
+
+    def _advance(self, device: str) -> None:
+        if self._plant_due[device] <= self.network.now:
+            self._plant_due[device] = math.inf
+            self.plants[device].advance(self.network.now)
+            self._watch(device)
+
+    def _read(self, host: Host, device: str) -> None:
+        network, plant = self.network, self.plants[device]
+        network.at(network.now + plant.device.poll_s, self._read, host, device)
+        node = self.nodes.get(host.name)
+        if node is None or host.paused:
+            return
+        site = node.site
+        before = (site.offer, site.output_kw, site.deadline)
+        node.observe(device, plant.read(network.now), host.clock(network.now))
+        if before != (site.offer, site.output_kw, site.deadline):
+            network.poll(host)
+
+    def _await_sun(self, sun: Series, index: int, shift_s: float, plants: list[Plant]) -> None:
+        if plants and index < len(sun.times_s):
+            self.network.at(sun.times_s[index] - shift_s, self._shine, sun, index, shift_s, plants)
+
+    def _shine(self, sun: Series, index: int, shift_s: float, plants: list[Plant]) -> None:
+        for plant in plants:
+            plant.set_irradiance(sun.values[index], self.network.now)
+        self._await_sun(sun, index + 1, shift_s, plants)
