@@ -1,0 +1,170 @@
+"""Finding a device's SunSpec models, and what they say of it. Nothing here writes."""
+
+from dataclasses import dataclass
+
+from dcn.devices.bus import MOST_REGISTERS, Bus
+from dcn.devices.faults import DeviceError, NotSunSpecError, RefusedError, SilentError
+from dcn.devices.sunspec_model import END_ID, MARKER, Model
+
+BASES = (40_000, 0, 50_000)
+MOST_MODELS = 100
+_ATTEMPTS = 3
+
+Source = tuple[tuple[int, str], ...]
+"""The points that can give a quantity, the preferred one first."""
+
+_INVERTERS = (101, 102, 103, 111, 112, 113)
+POWER: Source = ((701, "W"), *((model, "W") for model in _INVERTERS))
+STATE: Source = ((701, "InvSt"), *((model, "St") for model in _INVERTERS))
+AVAILABLE: Source = ((122, "WAval"),)
+BATTERY_POWER: Source = ((802, "W"),)
+SOC: Source = ((713, "SoC"), (802, "SoC"), (124, "ChaState"))
+RESERVE: Source = ((802, "SoCRsvMin"), (124, "MinRsvPct"))
+ENERGY: Source = ((713, "WHRtg"), (802, "WHRtg"), (120, "WHRtg"))
+RATING: Source = ((702, "WMaxRtg"), (120, "WRtg"), (702, "WMax"), (121, "WMax"))
+MAXIMUM: Source = ((702, "WMax"), (121, "WMax"), (702, "WMaxRtg"), (120, "WRtg"))
+"""What percentages are of: the installer's setting, before the nameplate."""
+CHARGE: Source = (
+    (702, "WChaRteMax"),
+    (702, "WChaRteMaxRtg"),
+    (802, "WChaRteMax"),
+    (124, "WChaMax"),
+    (120, "MaxChaRte"),
+)
+DISCHARGE: Source = (
+    (702, "WDisChaRteMax"),
+    (702, "WDisChaRteMaxRtg"),
+    (802, "WDisChaRteMax"),
+    (120, "MaxDisChaRte"),
+    (124, "WChaMax"),
+)
+
+STATES = ("off", "sleeping", "starting", "running", "throttled", "stopping", "fault", "standby")
+
+
+class LayoutChangedError(DeviceError):
+    """A model is no longer where it was found."""
+
+
+@dataclass(slots=True)
+class Scan:
+    base: int
+    chain: list[Model]
+    end_marker: bool
+    models: dict[int, Model]
+    """The first of each id that this package knows."""
+
+    def find(self, source: Source) -> tuple[Model, str] | None:
+        for model_id, name in source:
+            model = self.models.get(model_id)
+            if model is not None and model.value(name) is not None:
+                return model, name
+        return None
+
+    def value(self, source: Source) -> float | None:
+        found = self.find(source)
+        return found[0].value(found[1]) if found else None
+
+    def rating(self, source: Source) -> float | None:
+        """As `value`, but a rating of 0 is a point that nobody filled in."""
+        return next(filter(None, (self.value((each,)) for each in source)), None)
+
+    def state(self) -> str | None:
+        if found := self.find(STATE):
+            model, name = found
+            # The legacy models count from 1.
+            index = int(model.raw(name) or 0) - (model.id != 701)
+            if 0 <= index < len(STATES):
+                return STATES[index]
+        return None
+
+
+async def scan(bus: Bus, unit: int) -> Scan:
+    """Walk the chain of models and read those that matter here."""
+    base = await _find_base(bus, unit)
+    found = Scan(base, [], False, {})
+    address = base + len(MARKER)
+    while len(found.chain) < MOST_MODELS and address < 0xFFFF:
+        try:
+            model_id, length = await _read_header(bus, unit, address)
+        except RefusedError as error:
+            if error.code not in (2, 3):
+                raise  # Being busy is no sign of the end.
+            break
+        if model_id in (0, END_ID):
+            found.end_marker = model_id == END_ID
+            break
+        model = Model(model_id, address, length)
+        found.chain.append(model)
+        if model.points and address + length + 2 <= 0x10000:
+            found.models.setdefault(model_id, model)
+        address += length + 2
+    for model in list(found.models.values()):
+        last = "Tmp_SF" if model.id == 701 else next(reversed(model.points))
+        try:
+            await refresh(bus, unit, [(model, min(model.reach(last), MOST_REGISTERS))])
+        except RefusedError as error:
+            if error.code not in (2, 3):
+                raise
+            del found.models[model.id]
+    return found
+
+
+async def refresh(bus: Bus, unit: int, run: list[tuple[Model, int]]) -> None:
+    """Read the first registers of each of some neighbouring models, in one request.
+
+    A value and its scale factor therefore always come from the same instant. Each model's id is
+    read with it, which shows up frames of zeros and a layout that has moved.
+    """
+    start = run[0][0].address
+    registers = await _read_nonzero(bus, unit, start, run[-1][0].address + run[-1][1] - start)
+    if not any(registers):
+        raise SilentError("sends nothing but zeros")
+    if any(registers[model.address - start] != model.id for model, _ in run):
+        raise LayoutChangedError("has moved its SunSpec models")
+    for model, count in run:
+        offset = model.address - start
+        model.words[:count] = registers[offset : offset + count]
+
+
+async def _read_nonzero(bus: Bus, unit: int, address: int, count: int) -> list[int]:
+    for _ in range(_ATTEMPTS):
+        if any(registers := await bus.read(unit, address, count)):
+            break
+    return registers
+
+
+async def _read_header(bus: Bus, unit: int, address: int) -> list[int]:
+    try:
+        return await _read_nonzero(bus, unit, address, 2)
+    except RefusedError:
+        # Some devices have an end marker with no length after it.
+        if await bus.read(unit, address, 1) == [END_ID]:
+            return [END_ID, 0]
+        raise
+
+
+async def _find_base(bus: Bus, unit: int) -> int:
+    silence: SilentError | None = None
+    answered = False
+    for base in BASES:
+        try:
+            if await _read_nonzero(bus, unit, base, len(MARKER)) == MARKER:
+                return base
+            answered = True
+        except RefusedError as error:
+            if error.code not in (1, 2, 3):
+                raise
+            answered = True
+        except SilentError as error:
+            # Some devices ignore a read of registers that they lack. On a shared bus, though,
+            # every time-out holds up the other units.
+            if bus.shared and not answered:
+                raise
+            silence = silence or error
+    if silence is not None and not answered:
+        raise silence
+    raise NotSunSpecError(
+        "answers MODBUS but is not a SunSpec device (no marker at 40000, 0 or 50000): switch "
+        "SunSpec on in its settings, check the unit, or describe it in a register map"
+    )
