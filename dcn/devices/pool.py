@@ -9,7 +9,7 @@ from typing import Protocol
 
 import structlog
 
-from dcn.devices.address import Endpoint, parse_address
+from dcn.devices.address import group_by_endpoint
 from dcn.devices.bus import Bus
 from dcn.devices.faults import DeviceError, SilentError, UnreachableError
 from dcn.devices.mapped import MappedDriver
@@ -17,7 +17,6 @@ from dcn.devices.register_map import load_for
 from dcn.devices.settings import DeviceSettings
 from dcn.devices.sunspec import SunSpecDriver
 from dcn.devices.words import Write
-from dcn.errors import InputError
 from dcn.protocol.effects import Setpoint
 from dcn.protocol.site_model import Reading
 
@@ -106,24 +105,6 @@ class DevicePool:
             await asyncio.gather(*tasks, return_exceptions=True)
             for bus in self._buses:
                 bus.close()
-
-
-def group_by_endpoint(devices: Sequence[DeviceSettings]) -> dict[Endpoint, list[DeviceSettings]]:
-    groups: dict[Endpoint, list[DeviceSettings]] = {}
-    for device in devices:
-        if device.address is None:
-            raise InputError(f"device {device.id} has no address")
-        endpoint = parse_address(device.address)
-        for other in groups.setdefault(endpoint, []):
-            pair = f"devices {other.id} and {device.id}"
-            lines = {(each.baud, each.parity, each.stop_bits) for each in (other, device)}
-            if endpoint.transport == "serial" and len(lines) > 1:
-                raise InputError(f"{pair} share {endpoint} but differ in baud, parity or stop_bits")
-            same = {(each.unit, each.kind, each.register_map) for each in (other, device)}
-            if len(same) == 1:
-                raise InputError(f"{pair} are both unit {device.unit} at {endpoint}")
-        groups[endpoint].append(device)
-    return groups
 
 
 class _Channel:
