@@ -1,0 +1,255 @@
+"""A scenario in real time: real nodes, WebSockets and MODBUS on loopback.
+
+Every link passes through a proxy, which gives it the scenario's delay and makes its faults silent.
+"""
+
+import asyncio
+import contextlib
+import heapq
+import tempfile
+from bisect import bisect_right
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Iterator
+from dataclasses import replace
+from operator import attrgetter
+from pathlib import Path
+from time import monotonic
+
+from dcn.errors import DcnError, InputError
+from dcn.fleet.model import Event, Scenario
+from dcn.fleet.series import Series
+from dcn.node import loop
+from dcn.node.logs import configure_logging
+from dcn.protocol.status import FleetStatus
+from dcn.testbed.local import NodeFleet, Say, quietly
+from dcn.testbed.local_aggregator import AggregatorPipe, RefusedError
+from dcn.testbed.local_progress import status_line
+from dcn.testbed.local_rig import AGGREGATOR, Network
+from dcn.testbed.local_system import together
+from dcn.testbed.result import RunResult, TraceRow
+from dcn.testbed.worker_nodes import Nodes, Tally
+
+_TICK_S = 0.25
+
+
+def run_live(
+    scenario: Scenario, *, seed: int = 0, progress: Callable[[float], None] | None = None
+) -> RunResult:
+    """Time starts once the fleet is ready. `progress` gets the seconds reached."""
+
+    async def run() -> RunResult:
+        async with contextlib.AsyncExitStack() as stack:
+            with status_line(after_s=3.0) as say:
+                live = await stack.enter_async_context(starting(scenario, seed, say))
+            await live.play(progress)
+            return await live.result()
+
+    configure_logging("error")
+    return loop.run(run())
+
+
+@contextlib.asynccontextmanager
+async def starting(scenario: Scenario, seed: int, say: Say = quietly) -> AsyncIterator["LiveRun"]:
+    """The scenario's fleet and aggregator, ready to `play`."""
+    network = Network(scenario.link_delay_ms, seed)
+    async with NodeFleet(scenario.fleet, Nodes, network=network, say=say) as local:
+        with tempfile.TemporaryDirectory(prefix="dcn-") as folder:
+            live = LiveRun(scenario, seed, local, Path(folder, "aggregator.toml"))
+            try:
+                await live.start()
+                yield live
+            finally:
+                live.stop_aggregator()
+
+
+class LiveRun:
+    def __init__(self, scenario: Scenario, seed: int, local: NodeFleet, config: Path) -> None:
+        self.scenario, self.local = scenario, local
+        self.aggregator: AggregatorPipe | None = None
+        self._config = config
+        self._result = RunResult(scenario.fleet.protocol.weights, True, seed, scenario.duration_s)
+        self._began: float | None = None
+        self._counted = Tally()
+        self._down: set[str] = set()
+        self._cuts: set[frozenset[str]] = set()
+        self._orders: deque[Event] = deque()
+        """Commands that wait for an aggregator that reaches the fleet."""
+        self._may_order = asyncio.Event()
+
+    @property
+    def t_s(self) -> float:
+        return 0.0 if self._began is None else monotonic() - self._began
+
+    async def start(self) -> None:
+        scenario, local = self.scenario, self.local
+        at_start = [e.irradiance for e in scenario.events if e.at_s == 0]
+        first_sun = next((sun for sun in reversed(at_start) if sun is not None), None)
+        await local.rig.start(
+            lambda node_id: scenario.irradiance_at(node_id, 0) if first_sun is None else first_sun,
+            self._record,
+        )
+        self._config.write_text(local.aggregator_toml(), encoding="utf-8")
+        self.aggregator = await AggregatorPipe.start(self._config, self._note_status)
+        await local.start_nodes(watched=min(scenario.fleet.command_nodes))
+        await local.ready(self.aggregator)
+
+    async def play(
+        self,
+        progress: Callable[[float], None] | None = None,
+        finished: Callable[[], bool] = lambda: False,
+    ) -> None:
+        """Run for the scenario's duration, or until `finished`."""
+        self._counted = await self.local.tally()
+        self._began = monotonic()
+        for device, plant in self.local.rig.plants.items():
+            self._result.trace.append(TraceRow(0.0, device, plant.setpoint_kw, plant.output_kw))
+        if self.aggregator is not None and self.aggregator.status is not None:
+            self._note_status(self._began, self.aggregator.status)
+        work = asyncio.create_task(together([self._run_events(), self._shine(), self._order()]))
+        try:
+            while not work.done() and self.t_s < self.scenario.duration_s and not finished():
+                await asyncio.wait(
+                    [work], timeout=min(_TICK_S, self.scenario.duration_s - self.t_s)
+                )
+                if self.aggregator is not None:
+                    self.aggregator.check()
+                await self.local.check()
+                if progress is not None:
+                    progress(min(self.t_s, self.scenario.duration_s))
+        finally:
+            self._result.duration_s = min(self.t_s, self.scenario.duration_s)
+            work.cancel()
+            with contextlib.suppress(asyncio.CancelledError):
+                await work
+
+    async def result(self) -> RunResult:
+        assert self._began is not None
+        result, local, end_s = self._result, self.local, self._result.duration_s
+        for plant in local.rig.plants.values():
+            plant.advance(monotonic())
+        tally = await local.tally()
+        watched = local.worker_of[min(local.fleet.command_nodes)]
+        epochs = [(at - self._began, epoch) for at, epoch in await watched.call(Nodes.take_epochs)]
+        return replace(
+            result,
+            trace=sorted((row for row in result.trace if row.t_s <= end_s), key=attrgetter("t_s")),
+            statuses=[each for each in result.statuses if each[0] <= end_s],
+            epochs=[each for each in epochs if 0 <= each[0] <= end_s],
+            messages=tally.messages - self._counted.messages,
+            heartbeats=tally.heartbeats - self._counted.heartbeats,
+        )
+
+    def stop_aggregator(self) -> None:
+        aggregator, self.aggregator = self.aggregator, None
+        if aggregator is not None:
+            aggregator.kill()
+
+    async def _sleep_until(self, t_s: float) -> None:
+        while (wait_s := t_s - self.t_s) > 0:
+            await asyncio.sleep(max(wait_s, 0.001))
+
+    async def _run_events(self) -> None:
+        for event in self.scenario.events:
+            await self._sleep_until(event.at_s)
+            await self._apply(event)
+
+    async def _apply(self, event: Event) -> None:
+        if event.command_kw is not None or event.delta_kw is not None or event.release:
+            self._orders.append(event)
+            self._may_order.set()
+        elif event.irradiance is not None:
+            for plant in self.local.rig.plants.values():
+                plant.set_irradiance(event.irradiance, monotonic())
+        elif event.crash is not None:
+            self._silence(event.crash)
+            await self.local.worker_of[event.crash].call(Nodes.crash, event.crash)
+        elif event.restart is not None:
+            self._silence(event.restart)
+            await self.local.worker_of[event.restart].call(Nodes.restart, event.restart)
+            self._revive(event.restart)
+        elif event.cut is not None:
+            self._cuts.add(frozenset(event.cut))
+            self._set_links()
+        elif event.heal is not None:
+            self._cuts.discard(frozenset(event.heal))
+            self._set_links()
+        elif event.aggregator == "down":
+            self._silence(AGGREGATOR)
+            self.stop_aggregator()
+        elif event.aggregator == "up" and self.aggregator is None:
+            self._revive(AGGREGATOR)
+            self.aggregator = await AggregatorPipe.start(self._config, self._note_status)
+
+    def _silence(self, member: str) -> None:
+        self._down.add(member)
+        self._set_links()
+
+    def _revive(self, member: str) -> None:
+        """A machine that has rebooted resets whatever is left of its old connections."""
+        self._down.discard(member)
+        for ends, proxy in self.local.rig.proxies.items():
+            if member in ends and frozenset(ends) not in self._cuts:
+                proxy.cut()
+        self._set_links()
+
+    def _set_links(self) -> None:
+        for ends, proxy in self.local.rig.proxies.items():
+            if frozenset(ends) in self._cuts or not self._down.isdisjoint(ends):
+                proxy.stall()
+            elif proxy.stalled:
+                proxy.resume()
+
+    async def _order(self) -> None:
+        while True:
+            aggregator = self.aggregator
+            if not (self._orders and aggregator and aggregator.reaches_fleet):
+                self._may_order.clear()
+                await self._may_order.wait()
+                continue
+            event = self._orders[0]
+            delta = event.delta_kw is not None
+            try:
+                _, power_kw = await aggregator.send(
+                    event.delta_kw if delta else event.command_kw,
+                    delta=delta,
+                    black_start=event.black_start,
+                )
+            except RefusedError as error:
+                if aggregator.reaches_fleet:
+                    cause = f"the command at {event.at_s:g} s cannot be issued: {error}"
+                    raise InputError(cause) from None
+            except DcnError:
+                # If the scenario took the aggregator down, the next one gets the command.
+                if aggregator is self.aggregator:
+                    raise
+            else:
+                self._result.commands.append((self._orders.popleft().at_s, power_kw))
+
+    async def _shine(self) -> None:
+        scenario, rig = self.scenario, self.local.rig
+        if not isinstance(scenario.irradiance, Series):
+            return
+        groups: dict[float, list[str]] = {}
+        for node in scenario.fleet.nodes.values():
+            shift_s = scenario.irradiance_shift_s.get(node.id, 0.0)
+            groups.setdefault(shift_s, []).extend(d.id for d in node.devices if d.kind == "pv")
+        changes = [_changes(scenario.irradiance, shift_s) for shift_s in groups]
+        for t_s, shift_s, w_m2 in heapq.merge(*changes):
+            await self._sleep_until(t_s)
+            for device in groups[shift_s]:
+                rig.plants[device].set_irradiance(w_m2, monotonic())
+
+    def _record(self, now: float, device: str, setpoint_kw: float | None, kw: float) -> None:
+        if self._began is not None:
+            t_s = max(now - self._began, 0.0)
+            self._result.trace.append(TraceRow(t_s, device, setpoint_kw, kw))
+
+    def _note_status(self, now: float, status: FleetStatus) -> None:
+        self._may_order.set()
+        if self._began is not None:
+            self._result.statuses.append((max(now - self._began, 0.0), status))
+
+
+def _changes(sun: Series, shift_s: float) -> Iterator[tuple[float, float, float]]:
+    for index in range(bisect_right(sun.times_s, shift_s), len(sun.times_s)):
+        yield sun.times_s[index] - shift_s, shift_s, sun.values[index]

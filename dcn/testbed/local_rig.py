@@ -1,0 +1,174 @@
+"""Everything around a local fleet's nodes: inverters, links, and the settings that reach them.
+
+It lives in the testbed's own process, so the inverters outlast any node, as real ones do.
+"""
+
+import asyncio
+import random
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from time import monotonic
+
+from dcn.devices.settings import DeviceSettings
+from dcn.fleet.model import Fleet
+from dcn.fleet.settings import (
+    AggregatorSettings,
+    CommandNodeSettings,
+    NeighbourSettings,
+    NodeSettings,
+    ServiceSettings,
+    TlsSettings,
+)
+from dcn.testbed.inverter_server import InverterServer
+from dcn.testbed.plant import FULL_SUN_W_M2, OnChange, Plant
+from dcn.testbed.proxy import LOOPBACK, Delay, Proxy
+
+AGGREGATOR = "@aggregator"
+"""Names the aggregator's end of a link. No node's id starts with @."""
+
+_UNITS_PER_SERVER = 247
+_ABOUT_THE_REAL_DEVICE = {"baud", "parity", "stop_bits", "register_map", "invert_sign"}
+
+
+@dataclass(frozen=True, slots=True)
+class Network:
+    """Asks for a proxy on every link, the aggregator's too."""
+
+    delay_ms: tuple[float, float] = (0.0, 0.0)
+    """One way. A link's own `delay_ms` overrides it."""
+    seed: int = 0
+
+
+class Rig:
+    def __init__(self, fleet: Fleet, ports: Mapping[str, int], network: Network | None) -> None:
+        """`ports` are where the nodes listen. With no `network` they dial each other directly."""
+        self.fleet = fleet
+        self.plants: dict[str, Plant] = {}
+        self.places: dict[str, tuple[int, int]] = {}
+        """Each device's port and unit."""
+        self.proxies: dict[tuple[str, str], Proxy] = {}
+        """By who dials, and whom."""
+        self.tls: dict[str, TlsSettings] = {}
+        self._ports, self._network = ports, network
+        self._servers: list[InverterServer] = []
+
+    async def start(
+        self,
+        irradiance: Callable[[str], float] = lambda _: FULL_SUN_W_M2,
+        on_change: OnChange | None = None,
+    ) -> None:
+        """`irradiance` gives each node's at the start."""
+        for node in self.fleet.nodes.values():
+            for first in range(0, len(node.devices), _UNITS_PER_SERVER):
+                units = {
+                    unit: Plant(_simulated(device), monotonic(), irradiance(node.id), on_change)
+                    for unit, device in enumerate(node.devices[first:][:_UNITS_PER_SERVER], 1)
+                }
+                server = InverterServer(units)
+                await server.start()
+                self._servers.append(server)
+                for unit, plant in units.items():
+                    self.plants[plant.device.id] = plant
+                    self.places[plant.device.id] = (server.port, unit)
+        if self._network is not None:
+            await self._start_proxies(self._network)
+
+    async def close(self) -> None:
+        for proxy in self.proxies.values():
+            proxy.close()
+        await asyncio.gather(*(server.close() for server in self._servers))
+
+    def secure(self, folder: Path) -> None:
+        """Issue every member a certificate from an authority that is made in `folder`."""
+        from dcn.fleet import certificates
+
+        authority = certificates.Authority.create(folder)
+        for number, member in enumerate([AGGREGATOR, *self.fleet.nodes]):
+            if member == AGGREGATOR:
+                own = folder / "aggregator"
+                authority.issue("aggregator", "aggregator", own)
+            else:
+                own = folder / f"node-{number}"
+                authority.issue(member, "node", own)
+            self.tls[member] = TlsSettings(
+                ca=own / certificates.CA_FILE,
+                certificate=own / certificates.CERTIFICATE_FILE,
+                key=own / certificates.KEY_FILE,
+            )
+
+    def proxy(self, a: str, b: str) -> Proxy:
+        return self.proxies.get((a, b)) or self.proxies[b, a]
+
+    def total_kw(self) -> float:
+        now = monotonic()
+        return sum(plant.read(now).output_kw for plant in self.plants.values())
+
+    def devices(self, node_id: str) -> list[DeviceSettings]:
+        """A node's devices, at their simulators."""
+        placed = []
+        for device in self.fleet.nodes[node_id].devices:
+            port, unit = self.places[device.id]
+            place = {"address": f"{LOOPBACK}:{port}", "unit": unit}
+            placed.append(self.plants[device.id].device.model_copy(update=place))
+        return placed
+
+    def node_settings(self, node_id: str) -> NodeSettings:
+        fleet = self.fleet
+        return NodeSettings(
+            id=node_id,
+            listen=f"{LOOPBACK}:{self._ports[node_id]}",
+            command_node=node_id in fleet.command_nodes,
+            tls=self.tls.get(node_id),
+            protocol=fleet.protocol,
+            site=fleet.nodes[node_id].site,
+            neighbours=[
+                NeighbourSettings(id=peer, address=self.address(node_id, peer), direction=way)
+                for peer, way in fleet.neighbours(node_id).items()
+            ],
+            devices=self.devices(node_id),
+        )
+
+    def aggregator_settings(self, service: ServiceSettings) -> AggregatorSettings:
+        return AggregatorSettings(
+            nodes=len(self.fleet.nodes),
+            tls=self.tls.get(AGGREGATOR),
+            protocol=self.fleet.protocol,
+            service=service,
+            command_nodes=[
+                CommandNodeSettings(id=node_id, address=self.address(AGGREGATOR, node_id))
+                for node_id in self.fleet.command_nodes
+            ],
+        )
+
+    def address(self, caller: str, node_id: str) -> str:
+        proxy = self.proxies.get((caller, node_id))
+        return f"{LOOPBACK}:{self._ports[node_id]}" if proxy is None else proxy.address
+
+    async def _start_proxies(self, network: Network) -> None:
+        rng = random.Random(network.seed)
+
+        def draw(low_ms: float, high_ms: float) -> Delay:
+            return partial(rng.uniform, low_ms / 1000, high_ms / 1000)
+
+        usual = draw(*network.delay_ms)
+        delays: dict[tuple[str, str], Delay] = {}
+        for link in self.fleet.links:
+            delay = usual if link.delay_ms is None else draw(link.delay_ms, link.delay_ms)
+            delays[link.source, link.target] = delay
+            delays.setdefault((link.target, link.source), delay)
+        for (a, b), there in delays.items():
+            if a < b:  # Of two neighbours, the one whose id sorts first dials.
+                self.proxies[a, b] = Proxy(self._ports[b], there, delays[b, a])
+        for node_id in self.fleet.command_nodes:
+            self.proxies[AGGREGATOR, node_id] = Proxy(self._ports[node_id], usual, usual)
+        for proxy in self.proxies.values():
+            await proxy.start()
+
+
+def _simulated(device: DeviceSettings) -> DeviceSettings:
+    """The same device with no trace of a real one: a local fleet never touches hardware."""
+    fields = DeviceSettings.model_fields
+    defaults = {name: fields[name].default for name in _ABOUT_THE_REAL_DEVICE}
+    return device.model_copy(update=defaults | {"address": None})
