@@ -113,19 +113,7 @@ class Authority:
     ) -> Identity:
         """Write `ca.pem`, `cert.pem` and `key.pem`. A key that is already there is kept."""
         out_dir = Path(out_dir)
-        check_id(id)
-        if role not in ROLES:
-            raise InputError(f"role {role!r}: expected one of {', '.join(ROLES)}")
-        if (out_dir / CERTIFICATE_FILE).exists():
-            held = self.identify(out_dir)
-            if (held.id, held.role) != (id, role):
-                raise InputError(
-                    f"{out_dir / CERTIFICATE_FILE}: belongs to {held.role} {held.id!r}, "
-                    f"not to {role} {id!r}; choose another folder"
-                )
-        trusted = out_dir / CA_FILE
-        if trusted.exists() and _read_certificate(trusted) != self._certificate:
-            raise InputError(f"{trusted}: not the authority in {self.directory}")
+        self.inspect(id, role, out_dir)
         now = _now()
         if self.expires <= now:
             raise InputError(f"{self.directory}: the authority expired on {self.expires:%Y-%m-%d}")
@@ -138,8 +126,8 @@ class Authority:
             key = _new_key()
             write_file(out_dir / KEY_FILE, _key_pem(key), private=True)
         certificate = self._sign(id, role, key, expires)
-        if not trusted.exists():
-            write_file(trusted, _pem(self._certificate))
+        if not (out_dir / CA_FILE).exists():
+            write_file(out_dir / CA_FILE, _pem(self._certificate))
         write_file(out_dir / CERTIFICATE_FILE, _pem(certificate))
         return Identity(id, role, certificate.not_valid_after_utc)
 
@@ -147,6 +135,24 @@ class Authority:
         """Replace `cert.pem`, expired or not, with one for the same id, role and key."""
         held = self.identify(out_dir)
         return self.issue(held.id, held.role, out_dir, days=days)
+
+    def inspect(self, id: str, role: Role, out_dir: Path) -> Identity | None:
+        """Refuse a folder that is somebody else's, and return the certificate it has, if any."""
+        check_id(id)
+        if role not in ROLES:
+            raise InputError(f"role {role!r}: expected one of {', '.join(ROLES)}")
+        held = None
+        if (out_dir / CERTIFICATE_FILE).exists():
+            held = self.identify(out_dir)
+            if (held.id, held.role) != (id, role):
+                raise InputError(
+                    f"{out_dir / CERTIFICATE_FILE}: belongs to {held.role} {held.id!r}, "
+                    f"not to {role} {id!r}; choose another folder"
+                )
+        trusted = out_dir / CA_FILE
+        if trusted.exists() and _read_certificate(trusted) != self._certificate:
+            raise InputError(f"{trusted}: not the authority in {self.directory}")
+        return held
 
     def identify(self, out_dir: Path | str) -> Identity:
         """Whose certificate a folder holds. One that this authority did not sign is refused."""

@@ -1,0 +1,113 @@
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+import yaml
+
+from dcn.cli import main
+from dcn.fleet.examples import example_path
+from dcn.fleet.settings import load_node
+
+
+def can_make_namespaces():
+    tools = ("ip", "unshare", "nsenter", "setpriv", "curl")
+    probe = ["unshare", "--mount", "--net", "--pid", "--fork", "--mount-proc", "true"]
+    return (
+        os.geteuid() == 0
+        and all(map(shutil.which, tools))
+        and subprocess.run(probe, capture_output=True).returncode == 0
+    )
+
+
+needs_namespaces = pytest.mark.skipif(
+    not can_make_namespaces(), reason="network namespaces need root, `ip`, util-linux and curl"
+)
+
+
+def check_schema(path):
+    command = [sys.executable, "-m", "check_jsonschema", "--builtin-schema", "compose-spec", path]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+def test_the_papers_compose_file_fits_the_schema_and_its_bundles(tmp_path):
+    fleet = example_path("paper") / "fleet.toml"
+    assert main(["provision", str(fleet), "--out", str(tmp_path)]) == 0
+    result = check_schema(tmp_path / "compose.yaml")
+    assert result.returncode == 0, result.stdout + result.stderr
+
+    services = yaml.safe_load((tmp_path / "compose.yaml").read_text())["services"]
+    del services["aggregator"]
+    assert len(services) == 250
+    devices = 0
+    for service in services.values():
+        [volume] = service["volumes"]
+        node = load_node(tmp_path / volume.split(":")[0] / "node.toml")
+        assert node.id == service["hostname"]
+        assert node.tls.key.is_file()
+        assert node.health in service["healthcheck"]["test"][-1]
+        assert {each.address.split(":")[0] for each in node.neighbours} <= services.keys()
+        devices += len(node.devices)
+    assert devices == 284
+
+
+def test_the_schema_check_can_fail(project):
+    project.chain("barn")
+    project.provision()
+    compose = project.out / "compose.yaml"
+    compose.write_text(compose.read_text().replace("healthcheck:", "health_check:"))
+    assert "health_check" in check_schema(compose).stdout
+
+
+def run_without_docker(repository, project, user):
+    script = repository / "deploy/run_without_docker.py"
+    return subprocess.run(
+        [sys.executable, script, project.out / "compose.yaml", "--power=120kW", "--timeout-s=150"],
+        env=os.environ | {"DCN_USER": user},
+        capture_output=True,
+        text=True,
+    )
+
+
+@needs_namespaces
+def test_a_small_fleet_meets_a_command_in_namespaces_and_leaves_nothing(repository, project):
+    project.chain("Barn", "7", "St. Mary's $HOME")
+    project.provision()
+    # As if an ordinary user had provisioned it.
+    for path in project.out.rglob("*"):
+        os.chown(path, 1234, 1234)
+    before = project.files()
+    result = run_without_docker(repository, project, "1234:1234")
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert "3 nodes deliver" in result.stdout
+    assert project.files() == before
+    assert "st-mary" not in subprocess.check_output(["ip", "netns", "list"], text=True)
+
+
+@needs_namespaces
+def test_a_container_of_another_user_cannot_read_the_keys(repository, project):
+    project.chain("barn")
+    project.provision()
+    result = run_without_docker(repository, project, "1234:1234")
+    assert result.returncode == 1
+    assert "Permission denied" in result.stderr
+
+
+def test_the_one_command_builds_provisions_and_starts_in_order(repository, tmp_path):
+    docker = tmp_path / "docker"
+    docker.write_text(
+        f"#!/bin/sh\nprintf '%s|' \"$@\" >>'{tmp_path}/calls'\necho >>'{tmp_path}/calls'"
+    )
+    docker.chmod(0o755)
+    out = tmp_path / "my fleet"
+    environment = {"PATH": f"{tmp_path}:/usr/bin:/bin"}
+    subprocess.run([repository / "deploy/compose-up.sh", out], env=environment, check=True)
+    build, run, up = (line.split("|") for line in (tmp_path / "calls").read_text().splitlines())
+    assert build[:3] == ["build", "--tag", "dcn:local"]
+    assert {"dcn:local", f"{out}:/out", f"{os.geteuid()}:{os.getegid()}"} <= set(run)
+    assert up[:4] == ["compose", "--file", f"{out}/compose.yaml", "up"]
+    fleet = run[run.index("provision") + 1]
+    examples, _, example = fleet.partition("/paper/")
+    assert f"COPY configs {examples}\n" in (repository / "deploy/Dockerfile").read_text()
+    assert (repository / "configs/paper" / example).is_file()

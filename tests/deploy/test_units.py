@@ -1,0 +1,135 @@
+import os
+import shutil
+import stat
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+UNITS = ["dcn-node.service", "dcn-aggregator.service"]
+CHECKS = [["verify", "--recursive-errors=no"], ["security", "--offline=true", "--threshold=30"]]
+
+needs_systemd = pytest.mark.skipif(
+    not all(map(shutil.which, ["systemd-analyze", "systemd-sysusers", "systemctl"])),
+    reason="systemd's tools are not installed",
+)
+needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="giving files to a user needs root")
+
+
+def analyse(check, unit):
+    return subprocess.run(["systemd-analyze", *check, unit], capture_output=True, text=True)
+
+
+@needs_systemd
+@pytest.mark.parametrize("unit", UNITS)
+@pytest.mark.parametrize("check", CHECKS, ids=lambda check: check[0])
+def test_systemd_accepts_the_units(repository, unit, check):
+    result = analyse(check, repository / "deploy" / unit)
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert unit not in result.stderr
+
+
+@needs_systemd
+@pytest.mark.parametrize("check", CHECKS, ids=lambda check: check[0])
+def test_the_same_checks_refuse_a_careless_unit(tmp_path, check):
+    unit = tmp_path / "careless.service"
+    unit.write_text("[Service]\nExecStart=/usr/bin/env true\nWatchdogSecs=20\n")
+    assert analyse(check, unit).returncode != 0
+
+
+@pytest.mark.parametrize("unit", UNITS)
+def test_the_units_are_supervised_and_unprivileged(repository, unit):
+    lines = set((repository / "deploy" / unit).read_text().splitlines())
+    user = unit.removesuffix(".service")
+    assert {"Type=notify", "WatchdogSec=20", "Restart=always", f"User={user}"} <= lines
+    assert ("SupplementaryGroups=dialout" in lines) == (user == "dcn-node")
+
+
+@pytest.fixture
+def machine(tmp_path):
+    """A scratch root on which the software is there already, so that no test needs the network."""
+    root = tmp_path / "a pi"
+    (root / "opt/dcn").mkdir(parents=True)
+    (root / "opt/dcn/bin").symlink_to(Path(sys.executable).parent)
+    return root
+
+
+def install(root, bundle, *source, code=0):
+    result = subprocess.run(
+        ["sh", bundle / "install.sh", bundle, *source],
+        env=os.environ | {"DCN_ROOT": str(root)},
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == code, result.stderr
+    return result.stderr if code else result.stdout
+
+
+def state(root):
+    paths = (path for path in (root / "etc").rglob("*") if not path.is_dir())
+    return {path: (path.lstat().st_ino, path.lstat().st_mtime_ns) for path in paths}
+
+
+@needs_systemd
+@needs_root
+def test_installing_twice_changes_nothing_and_keeps_the_roles_keys_apart(project, machine):
+    project.chain("barn", "mill")
+    project.provision()
+    bundles = project.out / "nodes/barn", project.out / "aggregator"
+    for bundle in bundles:
+        assert "systemctl restart" in install(machine, bundle)
+    before = state(machine)
+    for bundle in bundles:
+        assert "systemctl start" in install(machine, bundle)
+    assert state(machine) == before
+
+    users = [line.split(":") for line in (machine / "etc/passwd").read_text().splitlines()]
+    uids = {user[0]: int(user[2]) for user in users}
+    assert len({0, uids["dcn-node"], uids["dcn-aggregator"]}) == 3
+    for secret in ("node/key.pem", "aggregator/key.pem", "aggregator/token"):
+        status = (machine / "etc/dcn" / secret).stat()
+        owner = uids[f"dcn-{secret.split('/')[0]}"]
+        assert (status.st_uid, stat.S_IMODE(status.st_mode)) == (owner, 0o600)
+    assert sorted(os.listdir(machine / "etc/systemd/system/multi-user.target.wants")) == sorted(
+        UNITS
+    )
+
+
+@needs_systemd
+@needs_root
+def test_a_new_neighbour_reloads_and_a_changed_device_restarts(project, machine):
+    project.chain("barn", "mill")
+    project.provision()
+    bundles = project.out / "nodes/mill", project.out / "aggregator"
+    for bundle in bundles:
+        install(machine, bundle)
+    project.chain("barn", "mill", "school")
+    project.provision()
+    for bundle in bundles:
+        assert "systemctl reload-or-restart" in install(machine, bundle)
+    project.chain("barn", "mill", "school", columns={"fallback": {"mill": "hold"}})
+    project.provision()
+    assert "systemctl restart" in install(machine, bundles[0])
+
+
+@needs_systemd
+@needs_root
+def test_an_edit_made_on_the_pi_is_kept_as_a_backup(project, machine):
+    project.chain("barn")
+    project.provision()
+    install(machine, project.out / "nodes/barn")
+    settings = machine / "etc/dcn/node/node.toml"
+    settings.write_text(edited := 'log_level = "debug"\n' + settings.read_text())
+    assert "node.toml.~" in install(machine, project.out / "nodes/barn")
+    assert settings.with_name("node.toml.~1~").read_text() == edited
+
+
+@pytest.mark.parametrize(
+    ("source", "complaint"), [([], "give a SOURCE"), (["not-a-path"], "not a folder, a wheel")]
+)
+def test_the_installer_refuses_before_it_touches_anything(project, tmp_path, source, complaint):
+    project.chain("barn")
+    project.provision()
+    assert complaint in install(tmp_path / "pi", project.out / "nodes/barn", *source, code=2)
+    assert not (tmp_path / "pi").exists()
