@@ -8,8 +8,10 @@ from time import monotonic
 import structlog
 
 from dcn.devices.settings import DeviceSettings
+from dcn.errors import InputError
 from dcn.fleet.settings import NodeSettings, load_node
 from dcn.node import loop
+from dcn.node.dry_run import rehearse
 from dcn.node.logs import configure_logging, flush_logs
 from dcn.node.process import serve
 
@@ -42,6 +44,8 @@ def run(args: argparse.Namespace) -> int:
     configure_logging("info" if args.dry_run and quiet else settings.log_level)
     try:
         loop.run(_run(args.settings, settings, args.dry_run))
+    except InputError as error:
+        raise InputError(f"{args.settings}: {error}") from None
     finally:
         flush_logs()
     return 0
@@ -59,7 +63,10 @@ async def _run(path: Path, settings: NodeSettings, dry_run: bool) -> None:
             ]
             return loaded.model_copy(update={"devices": devices})
 
-        await serve(placed(settings), lambda: placed(load_node(path)), dry_run=dry_run)
+        if dry_run:
+            await rehearse(placed(settings))
+        else:
+            await serve(placed(settings), lambda: placed(load_node(path)))
 
 
 async def _simulate(

@@ -19,7 +19,7 @@ def listen(address: str, setting: str) -> socket.socket:
         number = getattr(error, "errno", None)
         if number == errno.EADDRINUSE:
             raise InputError(
-                f'{setting} = "{address}": the port is in use; is the node running already?'
+                f'{setting} = "{address}": the port is in use; is another copy running?'
             ) from None
         if number == errno.EADDRNOTAVAIL:
             raise InputError(f'{setting} = "{address}": not an address of this machine') from None

@@ -107,11 +107,11 @@ class Policy:
 
     def _shared(self) -> dict[str, str]:
         protocol = self.protocol
-        return {
-            "weights": protocol.weights,
-            "sharing": protocol.sharing,
-            "lease_s": repr(float(protocol.lease_s)),
-        }
+        names = ["weights", "sharing", "lease_s"]
+        if protocol.weights == "uniform":
+            # Every node must end its epochs at the same iteration, and stop in the same one.
+            names += ["diameter", "max_delay", "tolerance"]
+        return {name: str(getattr(protocol, name)) for name in names}
 
     def _compare(self, other: Identity, said: Mapping[str, str]) -> None:
         between_nodes = self.is_node and other.role == "node"

@@ -28,6 +28,7 @@ _SLICE_BYTES = 16_384
 _FAREWELL_S = 1.0
 _MUTE_S = 120.0
 _TLS_HANDSHAKE = b"\x16\x03"
+_MISMATCH = b"HTTP/1.1 400 Bad Request\r\nContent-Length: 28\r\n\r\nboth ends need a [tls] table"
 _DATA = (Opcode.TEXT, Opcode.BINARY)
 
 
@@ -158,10 +159,12 @@ class Connection(asyncio.Protocol):
         self._owner.gone(self)
 
     def _read_handshake(self, data: bytes, now: float) -> int:
-        if not self._handshake_bytes and self.session is None and data.startswith(_TLS_HANDSHAKE):
-            # Any answer in plain text tells the other end the same.
-            self._transport.write(b"HTTP/1.1 400 Bad Request\r\n\r\n")
-            self.close("the peer speaks TLS: both ends need a [tls] table")
+        other_kind = _TLS_HANDSHAKE if self.session is None else b"GET "
+        if not self._handshake_bytes and data.startswith(other_kind):
+            # A plain dialler reads this, and a TLS one learns the same from failing to.
+            self._transport.write(_MISMATCH)
+            speaks = "speaks" if self.session is None else "does not speak"
+            self.close(f"the peer {speaks} TLS: both ends need a [tls] table")
             return 0
         self._handshake_bytes += len(data)
         if self._handshake_bytes > limits.HANDSHAKE_BYTES:

@@ -117,6 +117,10 @@ class Links:
         for connection in list(self._sockets):
             if trust_changed or connection.peer in changed:
                 connection.close("settings reloaded", CloseCode.GOING_AWAY, fault=False)
+        # `connected` turns away those that are still on their way.
+        self._dialled = {
+            c: outcome for c, outcome in self._dialled.items() if c.peer not in changed
+        }
         for id in changed:
             self.problems.pop(id, None)
             if id in self._diallers:

@@ -34,17 +34,18 @@ class Notifier:
         """Run as a task of the loop that does the work, so that a stuck loop goes unfed."""
         while self.watchdog_s:
             if alive():
-                self._send("WATCHDOG=1", status())
+                self._send("WATCHDOG=1", status(), wait_s=0)
             await asyncio.sleep(self.watchdog_s / 3)
 
-    def _send(self, state: str, status: str = "") -> None:
+    def _send(self, state: str, status: str = "", *, wait_s: float = 1.0) -> None:
         if not self._address:
             return
         if status:
             state += "\nSTATUS=" + " ".join(status.split())
         try:
             with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
-                sock.setblocking(False)
+                # With a full queue, a feed can be skipped but a change of state cannot.
+                sock.settimeout(wait_s)
                 sock.sendto(state.encode(errors="replace"), self._address)
         except OSError as error:
             structlog.get_logger().warning("cannot notify systemd", reason=str(error))

@@ -12,6 +12,7 @@ from dcn import __version__
 from dcn.errors import DcnError
 from dcn.fleet.settings import NodeSettings
 from dcn.node import addresses
+from dcn.node.device_log import DeviceLog
 from dcn.node.logs import set_log_level
 from dcn.node.notify import Notifier
 from dcn.node.runtime import NodeRuntime
@@ -23,20 +24,19 @@ _STUCK_S = 5.0
 """A poll this overdue means that the protocol is not being driven, even if the loop turns."""
 
 
-async def serve(
-    settings: NodeSettings, reread: Callable[[], NodeSettings], *, dry_run: bool = False
-) -> None:
+async def serve(settings: NodeSettings, reread: Callable[[], NodeSettings]) -> None:
     """Run until SIGTERM or SIGINT. SIGHUP calls `reread`."""
     log, notifier = structlog.get_logger(node=settings.id), Notifier()
     loop, stop = asyncio.get_running_loop(), asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stop.set)
     loop.add_signal_handler(signal.SIGHUP, lambda: None)
-    runtime = NodeRuntime(settings, dry_run=dry_run)
+    runtime = NodeRuntime(settings)
     async with contextlib.AsyncExitStack() as stack:
         # Both ports are taken before any device is touched: a second copy must write nothing.
         health = None
-        if settings.health is not None and not dry_run:
+        if settings.health is not None:
+            # Its libraries are 4 MiB that a node without the port need not hold.
             from dcn.node.health import HealthServer
 
             sock = addresses.listen(settings.health, "health")
@@ -53,19 +53,16 @@ async def serve(
         )
         for chore in (watchdog, _narrate(runtime)):
             stack.callback(asyncio.create_task(chore).cancel)
-        if dry_run:
-            log.info("dry run: no links, and nothing is written", devices=len(settings.devices))
-        else:
-            log.info(
-                "started",
-                version=__version__,
-                listen=settings.listen,
-                tls=settings.tls is not None,
-                neighbours=len(settings.neighbours),
-                devices=len(settings.devices),
-            )
-            if settings.tls is None and settings.allow_plaintext:
-                log.warning("plain ws:// is allowed: whoever reaches this node can command it")
+        log.info(
+            "started",
+            version=__version__,
+            listen=settings.listen,
+            tls=settings.tls is not None,
+            neighbours=len(settings.neighbours),
+            devices=len(settings.devices),
+        )
+        if settings.tls is None and settings.allow_plaintext:
+            log.warning("plain ws:// is allowed: whoever reaches this node can command it")
         notifier.ready(_summary(runtime))
         await stop.wait()
         notifier.stopping()
@@ -105,24 +102,21 @@ async def _narrate(runtime: NodeRuntime) -> None:
     """Log changes of state. Looking once a second keeps this off the path of a command."""
     log = structlog.get_logger(node=runtime.settings.id)
     mode, sequence, checked_at = "undecided", None, monotonic()
-    errors: dict[str, str] = {}
+    device_log = DeviceLog(runtime.settings.id, runtime.note_error)
     while True:
         await asyncio.sleep(_LOOK_S)
         now = monotonic()
         status = runtime.node.status(now)
         if status.mode != mode:
             mode = status.mode
-            if mode == "fallback" and not runtime.dry_run:
+            if mode == "fallback":
                 log.warning("cut off from the command; devices are at their fallback")
             else:
                 log.info("mode", mode=mode, command_kw=status.command_kw)
         if status.sequence != sequence:
             sequence = status.sequence
             log.debug("command", sequence=sequence, command_kw=status.command_kw)
-        before, errors = errors, dict(runtime.devices.errors())
-        for device, error in errors.items():
-            if before.get(device) != error:
-                runtime.note_error(f"device {device}: {error}")
+        device_log.look(runtime.node.site.status(now), runtime.devices.errors())
         if now - checked_at > _CERTIFICATE_CHECK_S:
             checked_at = now
             runtime.check_certificate()

@@ -42,13 +42,13 @@ class Pump:
         if self._timer is not None:
             self._timer.cancel()
 
-    def _run(self, has_read: bool = False) -> None:
+    def _run(self, turns: int = 0) -> None:
         if self._stopped:
             return
         now = monotonic()
-        if now - self._due > _LATE_S and not has_read:
-            # The loop reads its sockets between two rounds of callbacks.
-            self._loop.call_soon(self._run, True)
+        if now - self._due > _LATE_S and turns < 2:
+            # Read first. Plain asyncio queues its reads behind us, so that takes two turns.
+            self._loop.call_soon(self._run, turns + 1)
             return
         self._woken = False
         try:

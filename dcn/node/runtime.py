@@ -19,6 +19,7 @@ from dcn.node.admission import Peer, Policy
 from dcn.node.links import Links
 from dcn.node.pump import Pump
 from dcn.node.tls import Credentials, Identity
+from dcn.protocol.effects import Setpoint
 from dcn.protocol.node import Direction, Node
 from dcn.protocol.site import Reading, Site
 from dcn.protocol.status import Epoch
@@ -39,7 +40,6 @@ class NodeRuntime:
     """Many can share a loop. Every device must have an address.
 
     `sock` is a bound socket to use instead of `settings.listen`, and is closed on stopping.
-    With `dry_run` the node has no links, and reads its devices but never writes to them.
     """
 
     node: Node
@@ -53,15 +53,13 @@ class NodeRuntime:
         *,
         sock: socket.socket | None = None,
         on_epoch: Callable[[Epoch], None] | None = None,
-        on_written: Callable[..., None] | None = None,
-        dry_run: bool = False,
+        on_written: Callable[[Setpoint], None] | None = None,
     ) -> None:
         self.settings = settings
-        self.dry_run = dry_run
         self.last_error: Fault | None = None
         self.started_at = monotonic()
         self._sock, self._on_epoch, self._on_written = sock, on_epoch, on_written
-        self._policy = self._make_policy(settings)
+        self._policy = make_policy(settings)
         self._log = structlog.get_logger(node=settings.id)
         self.running = False
         self._aborted = False
@@ -81,7 +79,7 @@ class NodeRuntime:
         self.node = Node(
             settings.id,
             settings.protocol,
-            Site([each.spec() for each in settings.devices], settings.site, settings.protocol, now),
+            make_site(settings, now),
             self._directions(),
             command_node=settings.command_node,
             now=now,
@@ -93,11 +91,9 @@ class NodeRuntime:
             settings.devices,
             settings.protocol.lease_s,
             self._observe,
-            dry_run=self.dry_run,
             on_written=self._on_written,
         )
-        if not self.dry_run:
-            await self.links.start(self._sock or addresses.listen(settings.listen, "listen"))
+        await self.links.start(self._sock or addresses.listen(settings.listen, "listen"))
         self.running = True
         await self.devices.start()
         self.check_certificate()
@@ -140,7 +136,7 @@ class NodeRuntime:
             raise InputError(f"id changed from {old.id!r} to {settings.id!r}: that needs a restart")
         changes: dict[str, Any] = {name: getattr(settings, name) for name in _RELOADABLE}
         merged = old.model_copy(update=changes)
-        policy = self._make_policy(merged)
+        policy = make_policy(merged)
         policy.require_safe(split_address(old.listen)[0], "listen, until a restart,")
         self.settings, self._policy = merged, policy
         self.links.update(policy)
@@ -177,13 +173,19 @@ class NodeRuntime:
     def _directions(self) -> dict[str, Direction]:
         return {id: peer.direction for id, peer in self._policy.peers.items()}
 
-    def _make_policy(self, settings: NodeSettings) -> Policy:
-        tls, neighbours = settings.tls, () if self.dry_run else settings.neighbours
-        return Policy(
-            Identity(settings.id, "node"),
-            settings.protocol,
-            {each.id: Peer(each.address, each.direction) for each in neighbours},
-            Credentials(tls.ca, tls.certificate, tls.key) if tls else None,
-            settings.allow_plaintext,
-            settings.command_node,
-        )
+
+def make_site(settings: NodeSettings, now: float) -> Site:
+    return Site([each.spec() for each in settings.devices], settings.site, settings.protocol, now)
+
+
+def make_policy(settings: NodeSettings) -> Policy:
+    """Reads the certificate files, and raises InputError if they are not this node's."""
+    tls = settings.tls
+    return Policy(
+        Identity(settings.id, "node"),
+        settings.protocol,
+        {each.id: Peer(each.address, each.direction) for each in settings.neighbours},
+        Credentials(tls.ca, tls.certificate, tls.key) if tls else None,
+        settings.allow_plaintext,
+        settings.command_node,
+    )

@@ -5,16 +5,10 @@ from time import monotonic
 from typing import Any
 
 from dcn import __version__
+from dcn.node.device_log import problem_of
 from dcn.node.runtime import NodeRuntime
 
 Snapshot = dict[str, Any]
-
-_DEVICE_PROBLEMS = {
-    "uncontrolled": "cannot be controlled",
-    "ignoring": "ignores its setpoint",
-    "silent": "does not answer",
-    "lost": "does not answer",
-}
 
 
 def take_snapshot(runtime: NodeRuntime) -> Snapshot:
@@ -33,7 +27,7 @@ def take_snapshot(runtime: NodeRuntime) -> Snapshot:
     ]
     errors = runtime.devices.errors()
     devices = [
-        asdict(each) | {"error": errors.get(each.id)} for each in runtime.node.site.status(now)
+        asdict(each) | {"error": problem_of(each, errors)} for each in runtime.node.site.status(now)
     ]
     credentials, fault = runtime.links.policy.credentials, runtime.last_error
     snapshot: Snapshot = {
@@ -62,9 +56,8 @@ def _judge(snapshot: Snapshot, runtime: NodeRuntime) -> Snapshot:
         fatal.append("no command node is in reach")
     lesser = [f"the link to {link['peer']} is down" for link in snapshot["links"] if not link["up"]]
     for device in snapshot["devices"]:
-        problem = device["error"] or _DEVICE_PROBLEMS.get(device["state"])
-        if problem and device["state"] != "asleep":
-            lesser.append(f"device {device['id']}: {problem}")
+        if device["error"]:
+            lesser.append(f"device {device['id']}: {device['error']}")
     if problem := runtime.certificate_problem():
         lesser.append(problem)
     health = "failing" if fatal else "degraded" if lesser else "ok"

@@ -186,7 +186,7 @@ def explain(error: ssl.SSLError) -> str:
         return "the peer does not know the authority that issued our certificate"
     if reason == "PEER_DID_NOT_RETURN_A_CERTIFICATE":
         return "the peer has no certificate"
-    if reason in ("WRONG_VERSION_NUMBER", "HTTP_REQUEST", "RECORD_LAYER_FAILURE"):
+    if reason in ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE"):
         return "the peer does not speak TLS: both ends need a [tls] table"
     return f"TLS: {reason.lower().replace('_', ' ')}"
 
