@@ -120,6 +120,8 @@ def _results(runs: Sequence[Run]) -> str:
         "not reach.",
         "## Response to each command",
         _markdown(_responses(published)),
+        "A time of 0 s to be within 5% means that the total was there already: before its first "
+        "command\nthe fleet is released, and its PV gives all it can.",
         "## Brown against black start",
         "Test Case I's step, both ways. The paper gives no figures for this. The excursion is how "
         "far\nthe total strays beyond its old and new values. Messages are those of the whole run.",

@@ -125,7 +125,7 @@ class _Judge:
             termination_s=self._termination(at_s, command_kw, end_s),
             delivered_kw=delivered_kw,
             error_kw=None if command_kw is None else delivered_kw - command_kw,
-            shortfall_kw=self._shortfall(command_kw, end_s),
+            shortfall_kw=None if command_kw is None else self._shortfall(command_kw, end_s),
         )
 
     def _settling(self, at_s: float, command_kw: float, end_s: float) -> float | None:
@@ -157,7 +157,7 @@ class _Judge:
                 return self._statuses_s[index] - at_s
         return None
 
-    def _shortfall(self, command_kw: float | None, before_s: float) -> float | None:
+    def _shortfall(self, command_kw: float, before_s: float) -> float | None:
         index = bisect_left(self._statuses_s, before_s)
         if index and _is_about(self._statuses[index - 1], command_kw):
             return self._statuses[index - 1].shortfall_kw

@@ -51,7 +51,7 @@ def command_table(commands: Sequence[CommandSummary]) -> Table:
 
 
 def statistics_table(commands: Sequence[CommandSummary]) -> Table:
-    errors_kw = [abs(each.error_kw) for each in commands if each.error_kw is not None]
+    errors_kw = [None if each.error_kw is None else abs(each.error_kw) for each in commands]
     rows = [
         ("First response", seconds, [each.first_response_s for each in commands]),
         ("Within 5%", seconds, [each.settling_s for each in commands]),

@@ -103,7 +103,7 @@ class Circuit:
     def upstream(self) -> dict[str, str]:
         """Each bus's neighbour on the way to the source, which has no entry."""
         element = self._dss.CktElement
-        touching = defaultdict(list)
+        touching: dict[str, list[str]] = defaultdict(list)
         for name in self._dss.PDElements.AllNames():
             self._dss.Circuit.SetActiveElement(name)
             ends = [_bus_of(terminal) for terminal in element.BusNames()]
@@ -189,8 +189,8 @@ class Circuit:
             name, _, phase = self._nodes[index].rpartition(".")
             phases[name].append(int(phase))
         buses = {}
-        for index, name in enumerate(self._dss.Circuit.AllBusNames()):
-            self._dss.Circuit.SetActiveBusi(index)
+        for number, name in enumerate(self._dss.Circuit.AllBusNames()):
+            self._dss.Circuit.SetActiveBusi(number)
             buses[name] = Bus(tuple(sorted(phases[name])), self._dss.Bus.kVBase())
             if buses[name].phases and not buses[name].line_to_neutral_kv:
                 raise InputError(

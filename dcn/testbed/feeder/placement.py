@@ -25,7 +25,7 @@ def place_devices(fleet: Fleet, circuit: Circuit, seed: int) -> dict[str, Connec
     odds = list(accumulate(load_kw for _, load_kw in loads))
     upstream = circuit.upstream()
     hosted_kw: dict[Connection, float] = defaultdict(float)
-    placement = {}
+    placement: dict[str, Connection] = {}
     for node in fleet.nodes.values():
         placement |= {each.id: _named(each, circuit) for each in node.devices if each.bus}
         unplaced = [each for each in node.devices if not each.bus]

@@ -113,6 +113,9 @@ def epochs(result: RunResult, tolerance: float) -> tuple[Json, Json]:
         each["hovertemplate"] = "%{y:.4g}, at %{customdata} s"
         if len(seen) <= _MAX_MARKERS:
             each |= {"mode": "lines+markers", "marker": {"size": 5}}
+    if len(seen) <= _MAX_MARKERS:
+        # Larger, so that it still shows where it equals the min.
+        bounds[0]["marker"] = {"size": 9}
     gap["text"] = [f"{gaps[number - 1]:.3g}" for number in gap["x"]]
     gap["hovertemplate"] = "%{text}, at %{customdata} s"
     axis: Json = {"title": {"text": "Epochs since the start"}}
@@ -146,7 +149,7 @@ def substation(feeder: FeederResult) -> Json:
 
 
 def voltages(feeder: FeederResult) -> Json:
-    data = []
+    data: list[Json] = []
     for (name, case), colour in zip(feeder.cases().items(), _CASES, strict=True):
         data += [
             line(name, feeder.times_s, case.highest_pu, colour) | {"legendgroup": name},

@@ -36,7 +36,7 @@ def communication(fleet: Fleet, hops: Mapping[str, int]) -> Json:
         f"{plain(node)}<br>hops: {hops[node]}<br>devices: {len(fleet.nodes[node].devices)}"
         for node in ids
     ]
-    nodes = _markers("Node", ids, at) | {
+    nodes: Json = _markers("Node", ids, at) | {
         "hovertext": labels,
         "hoverinfo": "text",
         "showlegend": False,

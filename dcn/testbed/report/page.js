@@ -82,18 +82,18 @@ function drawSetpoints() {
     type: "heatmap", x, z, y: devices.ids.map(plain), zmin: -100, zmax: 100, hoverongaps: false,
     colorscale: [[0, "#a8480b"], [0.25, "#f0a860"], [0.5, "#ffffff"], [0.75, "#5fa8e8"], [1, "#0b2f6b"]],
     colorbar: {
-      title: { text: "% of rating", side: "top" }, orientation: "h", thickness: 9, outlinewidth: 0,
-      len: 240, lenmode: "pixels", x: 0, xanchor: "left", y: 1, yanchor: "bottom",
+      orientation: "h", thickness: 9, outlinewidth: 0, ticksuffix: "%", dtick: 50, ypad: 8,
+      len: 260, lenmode: "pixels", x: 0, xanchor: "left", y: 1, yanchor: "bottom",
     },
     hovertemplate: "%{y}<br>%{z:.1f}% at %{x} s<extra></extra>",
   };
   const rows = element("setpoints").layout?.yaxis;
   const layout = {
-    height: Math.min(540, 150 + 22 * series.length),
+    height: Math.min(540, 120 + 22 * series.length),
     hovermode: "closest", showlegend: false, plot_bgcolor: "#ccd2da",
     xaxis: { showgrid: false },
     yaxis: {
-      type: "category", showgrid: false, nticks: 24,
+      type: "category", showgrid: false, ...(series.length > 20 ? { nticks: 24 } : { dtick: 1 }),
       range: rows && !rows.autorange ? rows.range : [series.length - 0.5, -0.5],
     },
   };

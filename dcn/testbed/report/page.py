@@ -105,8 +105,8 @@ def _tiles(summary: Summary, feeder: FeederResult | None) -> list[_Tile]:
     if feeder:
         case = feeder.with_dispatch
         span = f"{min(case.lowest_pu):.3f}–{max(case.highest_pu):.3f}"
-        new = f"pu; buses newly out of range: {len(case.new_buses):,}"
-        tiles.append(_Tile("Voltage", span, new, "bad" if case.new_buses else ""))
+        new = f"buses newly out: {len(case.new_buses):,}"
+        tiles.append(_Tile("Voltage, pu", span, new, "bad" if case.new_buses else ""))
     return tiles
 
 

@@ -48,4 +48,4 @@ def packed(fleet: Fleet, result: RunResult, hops: Mapping[str, int]) -> Json:
 
 def _last_in(slice_s: float, pairs: NDArray[np.float32]) -> NDArray[np.float32]:
     slices = pairs[:, 0] // slice_s
-    return pairs[np.append(slices[1:] != slices[:-1], True)]
+    return pairs.compress(np.append(slices[1:] != slices[:-1], True), axis=0)
