@@ -32,6 +32,7 @@ class Access:
         self._settings, self._tell, self._passive = settings, tell, passive
         self._service = None if direct else ServiceClient(settings.service.listen)
         self._connection: Connection | None = None
+        self._linked_by = 0.0
         self._watcher: asyncio.Task[None] | None = None
         self.through_service = False
 
@@ -74,6 +75,7 @@ class Access:
     async def _connect(self) -> Connection:
         if self._connection is None:
             self._connection = Connection(self._settings, passive=self._passive)
+            self._linked_by = monotonic() + REACH_S
             await self._connection.__aenter__()
         return self._connection
 
@@ -82,7 +84,8 @@ class Access:
             self.through_service = False
             self._tell(f"{error}; going to the command nodes directly")
 
-    async def submit(self, order: Order, reach_s: float = REACH_S) -> Receipt:
+    async def submit(self, order: Order, *, patient: bool = True) -> Receipt:
+        """Unless `patient`, this does not wait for links that have been down for a while."""
         if order.request_id is None:
             # If the service dies before it answers, the id makes the second try safe.
             order = order.model_copy(update={"request_id": new_request_id()})
@@ -91,9 +94,8 @@ class Access:
                 return await self._service.submit(order)
             except ServiceGoneError as error:
                 self._lose_service(error)
-                reach_s = REACH_S
         connection = await self._connect()
-        await connection.reach(reach_s)
+        await connection.reach(REACH_S if patient else self._linked_by - monotonic())
         command, repeated = connection.issue(order)
         accepted = await connection.confirm(command.sequence)
         return Receipt(command.sequence, command.power_kw, accepted, repeated)

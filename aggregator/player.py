@@ -79,7 +79,7 @@ class Player:
         order = Send(power_kw=power_kw, hold_s=min(lasts_s + SPARE_HOLD_S, MAX_HOLD_S))
         self._last = None
         try:
-            self._last = await self._access.submit(order, reach_s=0.0)
+            self._last = await self._access.submit(order, patient=False)
             problem = None if self._last.accepted else "no command node confirmed a command"
         except UnreachableError as error:
             problem = str(error)
