@@ -73,7 +73,7 @@ class Bus:
         reply = await self._request(ask, unit, function, address)
         if len(reply.registers) != count:
             raise SilentError(f"sent {len(reply.registers)} registers when asked for {count}")
-        return reply.registers
+        return list(reply.registers)
 
     async def write(self, unit: int, write: Write) -> None:
         def ask(client: ModbusBaseClient) -> Awaitable[ModbusPDU]:

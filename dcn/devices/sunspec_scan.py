@@ -100,7 +100,7 @@ async def scan(bus: Bus, unit: int) -> Scan:
             found.models.setdefault(model_id, model)
         address += length + 2
     for model in list(found.models.values()):
-        last = "Tmp_SF" if model.id == 701 else next(reversed(model.points))
+        last = "Tmp_SF" if model.id == 701 else list(model.points)[-1]
         try:
             await refresh(bus, unit, [(model, min(model.reach(last), MOST_REGISTERS))])
         except RefusedError as error:

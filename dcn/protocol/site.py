@@ -8,11 +8,11 @@ from collections.abc import Sequence
 
 from dcn.protocol.effects import Dispatch, Offer, Setpoint
 from dcn.protocol.settings import ProtocolSettings
-from dcn.protocol.sharing import TOP_LEVEL, Range, add_ranges, device_range
+from dcn.protocol.sharing import Range, add_ranges, device_range
 from dcn.protocol.site_device import TINY_KW, Device
 from dcn.protocol.site_limits import Plan, enforce, trim
 from dcn.protocol.site_model import DeviceSpec, DeviceStatus, Reading, SiteLimits
-from dcn.protocol.site_sunshine import HEADROOM, SHORTFALL_HEADROOM
+from dcn.protocol.site_sunshine import HEADROOM, MOST_SLOP
 from dcn.protocol.site_writer import Writer
 
 __all__ = ["DeviceSpec", "DeviceStatus", "Reading", "Site", "SiteLimits"]
@@ -71,6 +71,8 @@ class Site:
                 or seen.sunshine is not None
                 or seen.state != "ok"
             )
+            if seen.state == "ignoring" and before[0] != "ignoring":
+                writer.refresh_at = now  # It may only have lost the setpoint.
         self.output_kw = sum(each.device.output_kw for each in self._writers.values())
         if news:
             self._renew_offer()
@@ -159,7 +161,9 @@ class Site:
         devices = [writer.device for writer in self._writers.values()]
         if all(device.spec.kind == "pv" for device in devices):
             return 0.0
-        return min(sum(HEADROOM * d.high_kw for d in devices if d.sunshine), self._most_kw)
+        return min(
+            sum((HEADROOM + MOST_SLOP) * d.high_kw for d in devices if d.sunshine), self._most_kw
+        )
 
     def _plan(self, now: float) -> tuple[list[Plan], list[str]]:
         """The setpoints for now, and the devices to release."""
@@ -213,7 +217,8 @@ class Site:
     def _goal_kw(self, device: Device) -> float | None:
         """Where the device should end up, or None for its own control."""
         spec, dispatch = device.spec, self._dispatch
-        device.sun_wanted = False
+        if device.sunshine is not None:
+            device.sunshine.level = dispatch.level if dispatch.mode == "serve" else 0.0
         if dispatch.mode == "serve":
             return self._share_kw(device, dispatch)
         if dispatch.mode == "released" or spec.fallback == "release":
@@ -233,11 +238,7 @@ class Site:
         power_kw = dispatch.offer.devices.get(device.spec.id, _NOTHING).power_at(level)
         if not math.isfinite(power_kw):
             return 0.0
-        if device.sunshine is not None and level >= 1:
-            device.sun_wanted = True
-            least_kw = SHORTFALL_HEADROOM * device.high_kw if level >= TOP_LEVEL else 0.0
-            power_kw += max(device.sunshine.headroom_kw, least_kw)
-        return power_kw
+        return power_kw + (device.sunshine.headroom_kw if device.sunshine else 0.0)
 
 
 def _own_kw(device: Device) -> float:

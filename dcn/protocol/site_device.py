@@ -41,7 +41,6 @@ class Device:
         "setpoint_kw",
         "spec",
         "state",
-        "sun_wanted",
         "sunshine",
     )
 
@@ -61,7 +60,6 @@ class Device:
         self.calm = False
         """The same reading again would change nothing."""
         self.sunshine: Sunshine | None = None
-        self.sun_wanted = False
         self._sharing = settings.sharing
         self._storage = Storage(spec, settings) if spec.kind == "battery" else None
         self._history: deque[tuple[float, float | None]] | None = None
@@ -178,10 +176,10 @@ class Device:
             guess_kw = rated_kw if reading.limited else max(reading.output_kw, 0.0)
             self.sunshine = Sunshine(rated_kw, guess_kw, self._sharing == "proportional", now)
             return guess_kw
-        lowest_kw = min((kw for kw in self._in_force(now) if kw is not None), default=math.inf)
-        if lowest_kw == math.inf and reading.limited:
-            lowest_kw = 0.0  # A limit that an earlier run of the node left behind.
-        self.sunshine.observe(reading.output_kw, lowest_kw, reading.step_kw, self.sun_wanted, now)
+        # With no setpoint of ours, there may still be one from an earlier run of the node.
+        unset_kw = 0.0 if reading.limited else math.inf
+        limits_kw = [unset_kw if kw is None else kw for kw in self._in_force(now)]
+        self.sunshine.observe(reading.output_kw, limits_kw, reading.step_kw, now)
         return self.sunshine.estimate_kw
 
     def _in_force(self, now: float) -> list[float | None]:

@@ -8,6 +8,8 @@ from dcn.protocol.site_device import TINY_KW, Device
 from dcn.protocol.site_limits import Plan
 
 RAMP_TICK_S = 0.5
+RETRY_S = 60.0
+"""Between repeats of a setpoint that a device without a timer is ignoring."""
 COARSE = 0.002
 """Setpoint steps above this share of the rating are worth rounding with care."""
 
@@ -76,6 +78,8 @@ class Writer:
         self.synced = True
         timed = power_kw is not None and device.reading is not None and device.reading.has_timer
         self.refresh_at = now + self._refresh_s if timed else math.inf
+        if device.state == "ignoring" and not timed:
+            self.refresh_at = now + max(RETRY_S, device.spec.write_interval_s)
         return True
 
     def pause(self) -> None:

@@ -1,0 +1,104 @@
+"""How well the paper's fleet does under clouds when its inverters hide the available power.
+
+In virtual time, with a response of 1 s and EPRI's half hour of irradiance at every site at once.
+The baseline is the same run with inverters that report their available power.
+"""
+
+import sys
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from benchmarks.figures import Figure, show
+from dcn.devices.settings import SimulationSettings
+from dcn.fleet.examples import example_path
+from dcn.fleet.load import load_fleet
+from dcn.fleet.model import Event, Fleet, Scenario
+from dcn.fleet.series import Series, read_series
+from dcn.testbed.plant import FULL_SUN_W_M2
+from dcn.testbed.result import TraceRow
+from dcn.testbed.virtual import run_virtual
+
+CLOUDS = Path("shared", "data", "irradiance", "epri_StrwPlns1sec30min.csv")
+START_UP_S = 10
+"""Left out: the fleet starts released, and the first command has to arrive."""
+QUICK_S = 480
+"""Long enough for the first deep cloud to come and go."""
+SAMPLES_PER_S = 10
+COMMANDS_KW = (1000.0, 1800.0)
+"""The darkest second and the batteries together give 1,850 kW."""
+
+
+def measure(quick: bool) -> list[Figure]:
+    path = Path(__file__).resolve().parents[2] / CLOUDS
+    if not path.is_file():
+        return [Figure("Hidden sunshine", f"not measured: ../{CLOUDS} is not here")]
+    sun = read_series(path, step_s=1).map(lambda per_unit: per_unit * FULL_SUN_W_M2)
+    duration_s = QUICK_S if quick else len(sun.values)
+    fleet = load_fleet(example_path("paper") / "fleet.toml")
+    figures = []
+    for command_kw in COMMANDS_KW[:1] if quick else COMMANDS_KW:
+        hidden, told = (mean_error(fleet, sun, duration_s, command_kw, h) for h in (True, False))
+        figures.append(
+            Figure(
+                f"Hidden sunshine: mean error holding {command_kw:,.0f} kW for {duration_s} s",
+                f"{hidden:.2%}",
+                f"{told:.2%} when reported",
+                "< 2%",
+                hidden < 0.02,
+            )
+        )
+    hidden, told = (sun_used(fleet, sun, duration_s, hide) for hide in (True, False))
+    name = "Hidden sunshine: share of the sun used when asked for everything"
+    return [
+        *figures,
+        Figure(name, f"{hidden:.2%}", f"{told:.2%} when reported", "≥ 95%", hidden >= 0.95),
+    ]
+
+
+def mean_error(fleet: Fleet, sun: Series, duration_s: int, command_kw: float, hide: bool) -> float:
+    trace = _run(fleet, sun, duration_s, command_kw, hide)
+    errors = [abs(total_kw - command_kw) for _, total_kw in _totals(trace, duration_s)]
+    return sum(errors) / len(errors) / command_kw
+
+
+def sun_used(fleet: Fleet, sun: Series, duration_s: int, hide: bool) -> float:
+    pv = {device.id: device.rated_kw for device in fleet.devices if device.kind == "pv"}
+    everything_kw = sum(device.rated_kw for device in fleet.devices)
+    trace = [row for row in _run(fleet, sun, duration_s, everything_kw, hide) if row.device in pv]
+    samples = list(_totals(trace, duration_s))
+    shone = sum(min(sun.at(t_s) / FULL_SUN_W_M2, 1) for t_s, _ in samples) * sum(pv.values())
+    return sum(total_kw for _, total_kw in samples) / shone
+
+
+def _run(
+    fleet: Fleet, sun: Series, duration_s: int, command_kw: float, hide: bool
+) -> list[TraceRow]:
+    change = {"simulation": SimulationSettings(response_s=1, hide_available=hide)}
+    nodes = {
+        name: replace(node, devices=tuple(each.model_copy(update=change) for each in node.devices))
+        for name, node in fleet.nodes.items()
+    }
+    scenario = Scenario(
+        replace(fleet, nodes=nodes),
+        duration_s,
+        events=(Event(0, command_kw=command_kw),),
+        irradiance=sun,
+    )
+    return run_virtual(scenario).trace
+
+
+def _totals(trace: list[TraceRow], duration_s: int) -> Iterator[tuple[float, float]]:
+    outputs: dict[str, float] = {}
+    total_kw, index = 0.0, 0
+    for sample in range(START_UP_S * SAMPLES_PER_S, duration_s * SAMPLES_PER_S):
+        t_s = (sample + 0.5) / SAMPLES_PER_S
+        while index < len(trace) and (row := trace[index]).t_s <= t_s:
+            total_kw += row.output_kw - outputs.get(row.device, 0.0)
+            outputs[row.device] = row.output_kw
+            index += 1
+        yield t_s, total_kw
+
+
+if __name__ == "__main__":
+    show(measure(quick="--quick" in sys.argv))
