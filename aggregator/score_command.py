@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> int:
     end_s = max(each.duration_s for each in columns)
     if end_s - start_s > MAX_DAYS * 86_400:
         raise InputError(f"{args.record}: t_s spans more than the limit of {MAX_DAYS} days")
-    times_s = sample_times(start_s, end_s)
+    times_s = sample_times(start_s, end_s, columns[0].times_s, columns[0].values)
     signal_kw, response_kw = (_samples(each, times_s, base_kw) for each in columns)
     try:
         score = performance_score(signal_kw, response_kw, start_s)

@@ -52,7 +52,7 @@ def measure(quick: bool) -> list[Figure]:
 
 
 def _ideal(signal: Signal, duration_s: float) -> float:
-    times_s = sample_times(0.0, duration_s)
+    times_s = sample_times(0.0, duration_s, signal.series.times_s, signal.series.values)
     asked_kw = [signal.band_kw * signal.series.at(t_s) for t_s in times_s]
     late_kw = [signal.band_kw * signal.series.at(t_s - RESPONSE_S) for t_s in times_s]
     return performance_score(asked_kw, late_kw).score

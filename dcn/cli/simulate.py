@@ -58,6 +58,8 @@ def run(args: argparse.Namespace) -> int:
         trace.write_trace(args.trace, result.trace)
     total = trace.total_power(result.trace)
     summary = summarise(scenario, result, total)
+    if not args.json:
+        print("\n".join(summary_lines(summary)), flush=True)
     feeder = None
     if study:
         with showing_progress("solving the feeder", scenario.duration_s) as progress:
@@ -69,8 +71,8 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         figures = asdict(summary) | {"feeder": feeder.figures() if feeder else None}
         print(json.dumps(figures, indent=2))
-    else:
-        print("\n".join(summary_lines(summary) + (["", *feeder.lines()] if feeder else [])))
+    elif feeder:
+        print("\n".join(["", *feeder.lines()]))
     return 0
 
 

@@ -48,4 +48,5 @@ def replacing(path: Path) -> Iterator[TextIO]:
 
 
 def _is_stream(path: Path) -> bool:
-    return path.exists() and not path.is_file()
+    # /dev/stdout leads to a plain file when the shell redirects it, and that must not be swapped.
+    return path.exists() and (not path.is_file() or path.parent in (Path("/dev"), Path("/dev/fd")))

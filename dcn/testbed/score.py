@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from statistics import fmean
+from itertools import pairwise
+from statistics import fmean, median
 
 SAMPLE_S = 10
 BLOCK = 30
@@ -12,6 +13,7 @@ MAX_SHIFT = 30
 """Samples by which the response may lag."""
 PASS_MARK = 0.75
 
+_PJM_STEP_S = 2.0
 _FLAT = 1e-3
 """A block whose signal varies by less than this part of the record's peak has no shape to match."""
 _STILL_KW = 1e-6
@@ -64,9 +66,19 @@ class Score:
         return lines
 
 
-def sample_times(start_s: float, end_s: float) -> list[float]:
+def sample_times(
+    start_s: float, end_s: float, signal_s: Sequence[float], signal: Sequence[float]
+) -> list[float]:
+    """Every 10 s from the start, or 2 s after that for a signal that steps more slowly than PJM's.
+
+    A signal with 10 s steps would otherwise be sampled just as each command leaves, and the
+    quickest fleet would look 10 s late.
+    """
+    changes_s = [signal_s[k] for k in range(1, len(signal)) if signal[k] != signal[k - 1]]
+    steps_s = [later - earlier for earlier, later in pairwise(changes_s)]
+    lag_s = _PJM_STEP_S if steps_s and median(steps_s) > 1.25 * _PJM_STEP_S else 0.0
     count = math.floor((end_s - start_s) / SAMPLE_S + _TIE) + 1
-    return [start_s + SAMPLE_S * k for k in range(count)]
+    return [start_s + lag_s + SAMPLE_S * k for k in range(count)]
 
 
 def performance_score(

@@ -185,7 +185,8 @@ def _score(scenario: Scenario, result: RunResult, total: Steps) -> Score:
     assert scenario.signal is not None
     commands = scenario.signal.commands()
     signal = Steps([t_s for t_s, _ in commands], [kw for _, kw in commands])
-    times_s = sample_times(signal.times_s[0], min(signal.times_s[-1], result.duration_s))
+    end_s = min(signal.times_s[-1], result.duration_s)
+    times_s = sample_times(signal.times_s[0], end_s, signal.times_s, signal.values)
     base_kw = scenario.signal.base_kw
     return performance_score(
         [signal.at(t_s) - base_kw for t_s in times_s],

@@ -198,6 +198,13 @@ def test_a_bad_feeder_is_refused_with_its_cause(feeder, text, cause):
         study(feeder(text), [device()])
 
 
+def test_a_name_in_a_legacy_code_page_is_refused(feeder):
+    file = feeder()
+    file.write_text((STIFF + BASES).replace("home", "café"), encoding="cp1252")
+    with pytest.raises(InputError, match="not UTF-8"):
+        Circuit(file)
+
+
 @pytest.mark.parametrize(
     "file, buses, loads, power_kw, voltages",
     [

@@ -122,6 +122,15 @@ def test_the_command_reports_gaps_and_leaves_long_ones_out(tmp_path, capsys, bla
     assert "missing" in err
 
 
+@pytest.mark.parametrize("late_s, shift_s", [(1, 0), (3, 10)])
+def test_a_signal_with_ten_second_steps_leaves_2_s_to_respond(tmp_path, capsys, late_s, shift_s):
+    signal = noise(61)
+    rows = [f"{t},{signal[t // 10]},{signal[max(t - late_s, 0) // 10]}" for t in range(601)]
+    (tmp_path / "r.csv").write_text("\n".join(["t_s,command_kw,delivered_kw", *rows]))
+    assert main(["score", str(tmp_path / "r.csv"), "--base", "0kW", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["blocks"][0]["shift_s"] == shift_s
+
+
 def test_the_command_refuses_a_short_record(tmp_path, capsys):
     assert main(["score", record(tmp_path / "r.csv", seconds=300), "--base", "-2MW"]) == 2
     assert "r.csv: a score needs 10 minutes" in capsys.readouterr().err

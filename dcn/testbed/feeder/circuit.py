@@ -74,7 +74,9 @@ class Circuit:
         self._powers_kw: NDArray[np.float64] = np.zeros(0)
         self._solved = False
         self._solve(InputError, f"{file}, before any device is added")
-        self._nodes: list[str] = dss.Circuit.AllNodeNames()
+        with self._errors(InputError, str(file)):
+            self._nodes: list[str] = dss.Circuit.AllNodeNames()
+            self._branches: list[str] = dss.PDElements.AllNames()
         self._watched = np.flatnonzero(
             (np.array(dss.Circuit.AllBusMagPu()) > _LIVE_PU)
             & np.array([int(name.rpartition(".")[2]) <= 3 for name in self._nodes])
@@ -104,7 +106,7 @@ class Circuit:
         """Each bus's neighbour on the way to the source, which has no entry."""
         element = self._dss.CktElement
         touching: dict[str, list[str]] = defaultdict(list)
-        for name in self._dss.PDElements.AllNames():
+        for name in self._branches:
             self._dss.Circuit.SetActiveElement(name)
             ends = [_bus_of(terminal) for terminal in element.BusNames()]
             is_open = any(element.IsOpen(end + 1, 0) for end in range(len(ends)))
@@ -209,7 +211,9 @@ class Circuit:
         except opendssdirect.DSSException as error:
             raise failure(f"{where}: {' '.join(str(error.args[-1]).split())}") from None
         except UnicodeError:
-            raise failure(f"{where}: OpenDSS met text that is not UTF-8; save it as such") from None
+            raise failure(
+                f"{where}: a name or a faulty line is not UTF-8; save it as UTF-8"
+            ) from None
 
 
 def quoted(text: str) -> str:
