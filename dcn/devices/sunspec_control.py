@@ -65,6 +65,7 @@ class Controller:
     def __init__(self, control: Control, model: Model, write_function: int) -> None:
         self.control, self.model = control, model
         self._function = write_function
+        self._taken = False
         self.has_timer = self._has(control.timer)
         self.can_revert_to_value = (
             self.has_timer and self._has(control.revert_value) and self._has(control.revert_enable)
@@ -81,6 +82,7 @@ class Controller:
     ) -> list[Write]:
         """Set a value for the length of a lease. Raises ValueError if it does not fit."""
         control, model = self.control, self.model
+        self._taken = True
         # In the order to write them if they need several requests: what makes it safe, what to
         # do, and only then the switch.
         points: dict[str, float] = {}
@@ -115,13 +117,14 @@ class Controller:
 
     def release(self) -> list[Write]:
         control = self.control
-        if not self.enabled:
+        # A write whose reply was lost may have switched it on since the last reading.
+        taken, self._taken = self._taken, False
+        if not (taken or self.enabled):
             return []
         if self._keep_enabled:
             full = min(100.0, self.model.largest(control.value))
-            return self._requests(
-                {control.value: full} if self._differs(control.value, full) else {}
-            )
+            needed = taken or self._differs(control.value, full)
+            return self._requests({control.value: full} if needed else {})
         points: dict[str, float] = {}
         # A timer that is still running must not switch the fallback on later.
         self._if_changed(points, control.revert_enable, 0)
@@ -130,7 +133,8 @@ class Controller:
 
     def acknowledge(self, write: Write) -> None:
         offset = write.address - self.model.address
-        self.model.words[offset : offset + len(write.words)] = write.words
+        if 0 <= offset <= len(self.model.words) - len(write.words):
+            self.model.words[offset : offset + len(write.words)] = write.words
 
     def _has(self, name: str) -> bool:
         return bool(name) and self.model.value(name) is not None

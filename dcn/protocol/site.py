@@ -169,12 +169,12 @@ class Site:
         """The setpoints for now, and the devices to release."""
         plans: list[Plan] = []
         released: list[str] = []
-        beyond_control_kw = 0.0
+        beyond_control: list[Device] = []
         for name, writer in self._writers.items():
             device = writer.device
             if self._dispatch.mode == "undecided" or device.state not in _WRITABLE:
                 writer.pause()
-                beyond_control_kw += device.output_kw
+                beyond_control.append(device)
                 continue
             goal_kw = self._goal_kw(device)
             own = goal_kw is None
@@ -186,22 +186,27 @@ class Site:
             if own and self._may_release(writer):
                 writer.move_at = math.inf
                 released.append(name)
-                beyond_control_kw += device.output_kw
+                beyond_control.append(device)
             else:
                 plans.append(plan)
         if self._limited:
-            self._hold_limits(plans, beyond_control_kw)
+            self._hold_limits(plans, beyond_control)
         return plans, released
 
-    def _hold_limits(self, plans: list[Plan], beyond_control_kw: float) -> None:
+    def _hold_limits(self, plans: list[Plan], beyond_control: list[Device]) -> None:
+        least_kw, most_kw = self._least_kw, self._most_kw
+        for device in beyond_control:
+            # One that is released or silent may stop at any moment, so it makes no room.
+            idle_kw = device.output_kw if device.state == "uncontrolled" else 0.0
+            least_kw -= min(device.output_kw, idle_kw)
+            most_kw -= max(device.output_kw, idle_kw)
         obeying = [plan for plan in plans if plan.device.state == "ok"]
         others = [plan for plan in plans if plan.device.state != "ok"]
-        fixed_kw = beyond_control_kw + sum(plan.device.output_kw for plan in others)
-        enforce(obeying, self._least_kw - fixed_kw, self._most_kw - fixed_kw)
+        fixed_kw = sum(plan.device.output_kw for plan in others)
+        enforce(obeying, least_kw - fixed_kw, most_kw - fixed_kw)
         # The others may wake or recover at any moment, so they get only the room that is left.
-        least_kw = self._least_kw - beyond_control_kw
         least_kw -= sum(plan.device.expected_kw(plan.power_kw) for plan in obeying)
-        most_kw = self._most_kw - beyond_control_kw - sum(plan.power_kw for plan in obeying)
+        most_kw -= sum(plan.power_kw for plan in obeying)
         enforce(others, least_kw, most_kw)
 
     def _may_release(self, writer: Writer) -> bool:
@@ -249,7 +254,7 @@ def _own_kw(device: Device) -> float:
 
 
 def _needs_plan(writer: Writer, now: float) -> bool:
-    """A plain rewind repeats the setpoint, but a dead band or rounding may have more to say."""
+    """A plain rewind repeats the setpoint, but a rounded one may have an error to pay back."""
     reading = writer.device.reading
     coarse = reading is not None and reading.step_kw > 0
     return now >= writer.move_at or (coarse and now >= writer.refresh_at)
