@@ -206,6 +206,8 @@ def _reason(error: Exception) -> str:
         return "the host name does not resolve"
     if "exclusively lock" in str(error):
         return "another program has the port open"
+    if "Could not configure port" in str(error) or isinstance(error, termios.error):
+        return "it is not a serial port, or does not take this baud and parity"
     if isinstance(error, OSError) and error.errno:
         return os.strerror(error.errno).lower()
     return str(error)

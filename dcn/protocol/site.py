@@ -71,8 +71,8 @@ class Site:
                 or seen.sunshine is not None
                 or seen.state != "ok"
             )
-            if seen.state == "ignoring" and before[0] != "ignoring":
-                writer.refresh_at = now  # It may only have lost the setpoint.
+            if writer.synced and (seen.state != before[0] or reading.step_kw != before[3]):
+                writer.refresh_at = now  # It may have lost the setpoint, or now misread it.
         self.output_kw = sum(each.device.output_kw for each in self._writers.values())
         if news:
             self._renew_offer()

@@ -254,3 +254,12 @@ def test_whatever_the_fleet_sends_local_limits_hold(dispatches, coarse, ramp):
             device = devices[setpoint.device]
             assert device.min_kw <= setpoint.power_kw <= device.rated_kw
         assert -2 - 1e-6 <= sum(each.setpoint_kw for each in site.status(now)) <= 6 + 1e-6
+
+
+def test_a_device_without_a_timer_is_written_again_when_it_wakes_or_rescales():
+    bench = Bench([battery()], [battery("other")])
+    for change in ({}, {"step_kw": 0.001}, {"step_kw": 0.001, "asleep": True}, {"step_kw": 0.001}):
+        bench.distort["battery"] = lambda r, change=change: r._replace(has_timer=False, **change)
+        bench.run(1)
+        bench.serve(0, 3)
+    assert [t for t, _ in bench.written("battery")] == [1.25, 5, 9, 13]
