@@ -41,12 +41,13 @@ def measure(quick: bool) -> list[Figure]:
     assert score is not None
     return [
         Figure(
-            name + (", first 10 minutes" if quick else ""),
+            name + (", first block only" if quick else ""),
             f"{score.score:.4f} (correlation {score.correlation:.4f}, delay {score.delay:.4f}, "
             f"precision {score.precision:.4f})",
             f"{_ideal(signal, duration_s):.4f} for the signal itself, 1 s late",
-            target,
-            score.score >= TARGET,
+            # One block, whose first sample is of a fleet still released, is not the test.
+            target + (" on the whole test" if quick else ""),
+            None if quick else score.score >= TARGET,
         )
     ]
 

@@ -95,6 +95,12 @@ def test_the_page_draws_the_run_offline_and_zooms(show, scenario_file, simulate,
     page.wait_for_function("() => setpoints.data[0].x[0] > 8")
     assert page.evaluate("shares.layout.xaxis.range") == pytest.approx([9, 11.4], abs=0.1)
     assert {kw for row in page.evaluate("setpoints.data[0].z") for kw in row} == {100}
+    page.mouse.dblclick(box["x"] + box["width"] / 2, middle)
+    page.wait_for_function("() => setpoints.data[0].x[0] < 1")
+    assert page.evaluate("shares.layout.xaxis.range") == [0, 12]
+
+    page.locator("#setpoints .nsewdrag").click(force=True)
+    page.wait_for_selector("text=pv, 40 kW, at node c")
 
 
 def test_a_users_text_stays_text(show, tmp_path):
@@ -136,7 +142,7 @@ def test_beyond_the_limit_setpoints_are_thinned_and_the_last_is_kept(monkeypatch
     trace = [TraceRow(k, "d", k, k) for k in range(1000)]
     fleet, result = Fleet({"a": node}, (), ("a",)), RunResult("tree", False, 0, 1000, trace)
     packed = setpoints.packed(fleet, result, {"a": 0})
-    assert (packed["counts"], packed["slice_s"]) == ([100], 10)
+    assert (packed["counts"], packed["slice_s"]) == ([101], 10)
     assert np.frombuffer(base64.b64decode(packed["pairs"]), "<f4")[-2:].tolist() == [999, 999]
     assert setpoints.packed(fleet, replace(result, trace=trace[:100]), {"a": 0})["slice_s"] is None
 

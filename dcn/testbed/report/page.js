@@ -32,7 +32,10 @@ function styled({ layout, timed }) {
 }
 
 async function draw(id, figure) {
-  const plot = await Plotly.react(element(id), figure.data, styled(figure), CONFIG);
+  const layout = styled(figure);
+  // When the window is resized, a plot takes the height of its box, so the box needs one.
+  element(id).style.height = `${layout.height}px`;
+  const plot = await Plotly.react(element(id), figure.data, layout, CONFIG);
   if (figure.timed && !timedPlots.includes(plot)) {
     timedPlots.push(plot);
     plot.on("plotly_relayout", (change) => follow(plot, change));

@@ -91,14 +91,16 @@ def _tiles(summary: Summary, feeder: FeederResult | None) -> list[_Tile]:
         value, verdict = score.verdict().split(", ")
         tiles.append(_Tile("Score", value, verdict, "good" if score.passed else "bad"))
     if commands:
+        # A command that repeats the last one rightly moves nothing.
+        responses_s = [each.first_response_s for each in commands]
         tiles += [
-            _time_tile("First response", [each.first_response_s for each in commands]),
+            _time_tile("First response", responses_s, rest="moved nothing"),
             _time_tile("Within 5%", [each.settling_s for each in commands]),
             _time_tile("Terminated", [each.termination_s for each in commands]),
         ]
     if summary.worst_shortfall_kw:
         worst = text.kilowatts(summary.worst_shortfall_kw)
-        lasted = f"at worst; short for {text.seconds(summary.shortfall_s)}"
+        lasted = f"at worst; {text.seconds(summary.shortfall_s)} in all"
         tiles.append(_Tile("Shortfall", worst, lasted, "bad"))
     else:
         tiles.append(_Tile("Shortfall", "None", "as the aggregator reported"))
@@ -110,12 +112,12 @@ def _tiles(summary: Summary, feeder: FeederResult | None) -> list[_Tile]:
     return tiles
 
 
-def _time_tile(name: str, spans_s: list[float | None]) -> _Tile:
+def _time_tile(name: str, spans_s: list[float | None], rest: str = "did not get there") -> _Tile:
     known = [span_s for span_s in spans_s if span_s is not None]
     if not known:
         return _Tile(name, "Never", f"in {text.counted(len(spans_s), 'command')}")
     if len(known) < len(spans_s):
-        note = f"slowest of the {len(known):,} in {len(spans_s):,} that got there"
+        note = f"slowest of {len(known):,}; {len(spans_s) - len(known):,} {rest}"
     else:
         note = f"slowest of {len(known):,} commands" if len(known) > 1 else "after the command"
     return _Tile(name, text.seconds(max(known)), note)

@@ -48,4 +48,7 @@ def packed(fleet: Fleet, result: RunResult, hops: Mapping[str, int]) -> Json:
 
 def _last_in(slice_s: float, pairs: NDArray[np.float32]) -> NDArray[np.float32]:
     slices = pairs[:, 0] // slice_s
-    return pairs.compress(np.append(slices[1:] != slices[:-1], True), axis=0)
+    keep = np.append(slices[1:] != slices[:-1], True)
+    # Without its first setpoint a device would look released for longer than it was.
+    keep[0] = True
+    return pairs.compress(keep, axis=0)
