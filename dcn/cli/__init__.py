@@ -6,6 +6,7 @@ is asked for is imported, which keeps the testbed's libraries out of a node's pr
 
 import argparse
 import importlib
+import io
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -64,6 +65,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def exit_code(program: str, action: Callable[[], int]) -> int:
     """Run a command, turning the failures a user can cause into one line and an exit code."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # An id that the terminal's encoding lacks must not end the command.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return action()
     except DcnError as error:

@@ -8,6 +8,7 @@ from dcn.protocol.commands import Commands
 from dcn.protocol.effects import Effects
 from dcn.protocol.liveness import Liveness
 from dcn.protocol.messages import (
+    MAX_COUNT,
     MAX_POWER_KW,
     NO_COMMAND,
     REMEMBERED_REQUESTS,
@@ -231,7 +232,7 @@ class Aggregator:
         outranked = mine is not None and self._sent_sequence == mine.sequence < command.sequence
         if mine is not None and outranked and command.age_s > mine.age_s:
             # An older command, from a part that was out of reach and a clock that was ahead.
-            self._sent_sequence = command.sequence + 1
+            self._sent_sequence = min(command.sequence + 1, MAX_COUNT)
             self._publish(replace(mine, sequence=self._sent_sequence, revision=0), now)
         elif self._commands.offer(command, now):
             self._send_to([other for other in self._reports if other != peer], now)
@@ -287,7 +288,7 @@ class Aggregator:
         self._move_at = now + self._settings.heartbeat_s / 4
         moved = replace(
             command,
-            revision=command.revision + 1,
+            revision=min(command.revision + 1, MAX_COUNT),
             issuer=self._issuer,
             shares_kw=shares,
             fleet_nodes=max(command.fleet_nodes, self._fleet_nodes),
@@ -304,6 +305,8 @@ class Aggregator:
         request_id: str,
     ) -> Command:
         last = self._commands.newest
+        if max(self._commands.key[0], stamp) >= MAX_COUNT:
+            raise CommandError("sequence numbers have run out: stop every node, then start them")
         requests = (*(last.requests if last else ()), *([request_id] if request_id else ()))
         # The wall clock only helps to outrank a command in a part that is out of reach.
         self._sent_sequence = max(self._commands.key[0] + 1, stamp)

@@ -44,7 +44,8 @@ class Membership:
         self._loss_at: float | None = None
         self._vouches = False
         self._sources: dict[str, int] = {}
-        self._sinks: set[str] = set()
+        self.routes: dict[str, str] = {}
+        """With uniform weights, the next hop toward each command node that this node reaches."""
         self._forget()
 
     @property
@@ -67,7 +68,7 @@ class Membership:
             self._set_loss(loss_at, now)
             self.must_announce = True
         self.hellos[peer] = hello
-        self._merge(self.links[peer], hello)
+        self._merge(peer, hello)
 
     def vouch(self, hears_aggregator: bool, *, matters: bool) -> None:
         """Tell the part whether this command node hears an aggregator, when it needs to know."""
@@ -80,7 +81,7 @@ class Membership:
         age_s = None
         if self._loss_at is not None and now - self._loss_at < self._settings.grace_s:
             age_s = max(0.0, now - self._loss_at)
-        return Hello(self.view, age_s, dict(self._sources), tuple(sorted(self._sinks)))
+        return Hello(self.view, age_s, dict(self._sources), tuple(self.routes))
 
     def shares_part_with(self, peer: str) -> bool:
         """Both ends of a one-way link reach one command node, and are reached by it."""
@@ -114,15 +115,16 @@ class Membership:
     def _forget(self) -> None:
         self.hellos = {}
         self._sources = {self._id: int(self._vouches)} if self._command_node else {}
-        self._sinks = set(self._sources) if self._directed else set()
+        self.routes = dict.fromkeys(self._sources, self._id) if self._directed else {}
         self._recount()
 
-    def _merge(self, direction: Direction, hello: Hello) -> None:
+    def _merge(self, peer: str, hello: Hello) -> None:
+        direction = self.links[peer]
         grew = direction != "out" and self._merge_sources(hello.sources)
         if direction != "in" and self._directed:
             for node in hello.sinks:
-                if node not in self._sinks and len(self._sinks) < MAX_COMMAND_NODES:
-                    self._sinks.add(node)
+                if node not in self.routes and len(self.routes) < MAX_COMMAND_NODES:
+                    self.routes[node] = peer
                     grew = True
         if grew:
             self._recount()
@@ -137,7 +139,7 @@ class Membership:
         return grew
 
     def _recount(self) -> None:
-        reach = self._sources.keys() & self._sinks if self._directed else self._sources.keys()
+        reach = self._sources.keys() & self.routes if self._directed else self._sources.keys()
         self.present = frozenset(reach)
         for node in self.present:
             self.left_at.pop(node, None)

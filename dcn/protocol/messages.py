@@ -25,7 +25,7 @@ Width = Annotated[float, Field(ge=0, le=1e15)]
 Level = Annotated[float, Field(ge=0, le=3)]
 Seconds = Annotated[float, Field(ge=0, le=MAX_HOLD_S)]
 Ratio = Annotated[float, Field(ge=-UNKNOWN, le=UNKNOWN)]
-Ratios = Annotated[tuple[Ratio, ...], Field(min_length=6, max_length=6)]
+Ratios = Annotated[tuple[Ratio, ...], Field(min_length=7, max_length=7)]
 Key = tuple[Count, Count, Name]
 """Orders commands: sequence, revision, issuer."""
 
@@ -80,6 +80,10 @@ class Hello:
     parent: bool = False
     """The receiver is the sender's parent."""
     depth: Count = 0
+    near: Count | None = None
+    """Hops to a command node that is nearer than the root."""
+    feeder: bool = False
+    """The receiver is the first of those hops."""
     feeds: bool = True
     """The sender passes mass over this link in this view."""
     key: Key = NO_COMMAND
@@ -115,6 +119,8 @@ class Up:
     w: Level
     listens: bool = False
     """There is a command node in the subtree."""
+    height_s: Seconds = 0.0
+    """How long a message takes from the sender's farthest descendant."""
     t: Literal["up"] = "up"
 
 
@@ -130,6 +136,16 @@ class Down:
     key: Key
     command: Command | None = None
     t: Literal["down"] = "down"
+
+
+@dataclass(slots=True)
+class Ahead:
+    """Tree weights: a new command and its ratio, from a command node nearer than the root."""
+
+    view: Count
+    command: Command
+    level: Level
+    t: Literal["ahead"] = "ahead"
 
 
 @dataclass(slots=True)
@@ -165,6 +181,7 @@ class Mass:
     x: Annotated[tuple[Power, ...], Field(min_length=8, max_length=8)]
     z: Ratios
     w: Ratios
+    tokens: Count = 0
     t: Literal["mass"] = "mass"
 
 
@@ -195,4 +212,4 @@ class Report:
     t: Literal["report"] = "report"
 
 
-Message = Command | Ping | Hello | Up | Down | Summary | Mass | Stop | Report
+Message = Command | Ping | Hello | Up | Down | Ahead | Summary | Mass | Stop | Report

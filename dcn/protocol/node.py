@@ -9,7 +9,17 @@ from dcn.protocol.effects import Dispatch, Effects
 from dcn.protocol.liveness import Liveness
 from dcn.protocol.mandate import Mandate
 from dcn.protocol.membership import Direction, Membership
-from dcn.protocol.messages import NO_COMMAND, Command, Down, Hello, Key, Message, Ping, Report
+from dcn.protocol.messages import (
+    NO_COMMAND,
+    Ahead,
+    Command,
+    Down,
+    Hello,
+    Key,
+    Message,
+    Ping,
+    Report,
+)
 from dcn.protocol.settings import MAX_HOLD_S, ProtocolSettings
 from dcn.protocol.site import Reading, Site
 from dcn.protocol.status import Epoch, NodeStatus
@@ -115,8 +125,8 @@ class Node:
         elif isinstance(message, Command):
             self._adopt(peer, message, arrived_at, now)
         else:
-            if isinstance(message, Down) and message.command is not None:
-                self._adopt(peer, message.command, arrived_at, now)
+            if isinstance(message, Down | Ahead):
+                self._adopt(peer, message, arrived_at, now)
             self.weighting.receive(peer, message, now)
 
     def observe(self, device: str, reading: Reading | None, now: float) -> None:
@@ -199,14 +209,19 @@ class Node:
             self._vouched_until = arrived_at + self._settings.vouch_s
             self._context.changed = True
 
-    def _adopt(self, peer: str, command: Command, arrived_at: float, now: float) -> None:
+    def _adopt(
+        self, peer: str, carrier: Command | Down | Ahead, arrived_at: float, now: float
+    ) -> None:
+        command = carrier if isinstance(carrier, Command) else carrier.command
+        if command is None:
+            return
         sequence = self.commands.key[0]
         self._context.changed = True
         if self.commands.live(now) is None:
             self.weighting.dispatch = None
         if not self.commands.offer(command, arrived_at):
             return
-        self.weighting.new_command(peer, now)
+        self.weighting.new_command(peer, carrier, now)
         leads = min(self._membership.present, default=None) == self._context.id
         if leads and command.black_start and command.sequence > sequence and not command.revision:
             self._membership.renew(now)

@@ -9,13 +9,13 @@ The names are the paper's. Three things differ, each to close a gap:
   mass is ever rounded to a setpoint, so no error is carried from one command to the next.
 """
 
-import math
 from collections import deque
 from collections.abc import Iterable
 from operator import add
 from typing import NamedTuple
 
-from dcn.protocol.messages import UNKNOWN, Mass
+from dcn.protocol.census import Census
+from dcn.protocol.messages import MAX_COUNT, UNKNOWN, Mass
 
 Vector = tuple[float, ...]
 
@@ -33,7 +33,7 @@ class State(NamedTuple):
     s2: float
     nodes: float
     unit: float
-    """Sums to 1 over the fleet, so dividing by it turns any component into a total."""
+    """1/l at command nodes. Nothing is added to it later, so it shows how far mixing has come."""
     min_kw: float
     deviation_kw: float
     """Measured minus dispatched power."""
@@ -45,7 +45,10 @@ def epoch_length(diameter: int, max_delay: int) -> int:
 
 
 def ratios(x: Vector) -> Vector | None:
-    """What max/min consensus watches: r/s, the tiers' edges, and three ratios for the totals."""
+    """What z and w bound: r/s, the two edges between tiers, and three ratios for the totals.
+
+    A seventh place follows these, for the census.
+    """
     r, s0, s1, s2, nodes, unit, min_kw, deviation_kw = x
     s = s0 + s1 + s2 + EPSILON_KW * nodes
     if s <= 1e-12 * nodes or nodes <= 0:
@@ -54,13 +57,9 @@ def ratios(x: Vector) -> Vector | None:
     return found if max(map(abs, found)) < UNKNOWN else None
 
 
-def node_count(z: Vector, w: Vector) -> tuple[float, float]:
-    """The least and the most nodes that the part can have."""
-    return (1 / z[3] if z[3] > 1e-12 else 0.0), (1 / w[3] if w[3] > 1e-12 else math.inf)
-
-
-def range_known(z: Vector, w: Vector, tolerance: float) -> bool:
-    return z[4] - w[4] < tolerance * w[4]
+def mixed(z: Vector, w: Vector) -> bool:
+    """Whether the mass of a black start has spread, however the command has moved meanwhile."""
+    return z[3] < 1.1 * w[3] and z[6] == w[6]
 
 
 def converged(z: Vector, w: Vector, tolerance: float) -> bool:
@@ -70,12 +69,13 @@ def converged(z: Vector, w: Vector, tolerance: float) -> bool:
         # Far beyond the fleet's range only the sign matters, so there the test is relative.
         return (z[i] - w[i]) / max(1.0, abs(z[i]), abs(w[i]))
 
-    fewest, most = node_count(z, w)
+    # The range decides the shortfall. With none to report, a rough figure will do.
+    range_tolerance = 10 * tolerance if w[0] > 0 and z[0] < 1 else tolerance
     return (
         spread(0) + max(spread(1), spread(2)) < tolerance
-        and most - fewest < 0.5
-        and range_known(z, w, tolerance)
+        and z[4] - w[4] < range_tolerance * w[4]
         and spread(5) < tolerance
+        and z[6] == w[6]
     )
 
 
@@ -91,12 +91,13 @@ class RatioConsensus:
         self.heard = dict.fromkeys(self.inbox, -1)
         """The last iteration heard from each in-neighbour."""
         self.epoch_length = epoch_length(diameter, max_delay)
+        self.census = Census(max_delay)
         self._weight = 1 / (out_degree + 1)
         self._max_delay = max_delay
         self._window: deque[Vector] = deque(maxlen=max_delay)
         self._epoch_start = 0
 
-    def begin_epoch(self, change: Vector) -> None:
+    def begin_epoch(self, change: Vector, *, counting: bool) -> None:
         """Add any change of input, and start z and w again."""
         self.x = tuple(map(add, self.x, change))
         self._epoch_start = self.k
@@ -107,6 +108,8 @@ class RatioConsensus:
         else:
             self.z = tuple(map(max, zip(*known, strict=True)))
             self.w = tuple(map(min, zip(*known, strict=True)))
+        self.z += (float(self.census.counted),)
+        self.w += (0.0 if counting else self.z[6],)
 
     def emit(self, view: int) -> Mass:
         """Keep one share of the state. Every out-neighbour must be sent the one returned."""
@@ -133,12 +136,15 @@ class RatioConsensus:
             while queue and queue[0].k <= self.k:
                 mass = queue.popleft()
                 xs.append(mass.x)
+                if mass.tokens:
+                    self.census.take(mass.tokens)
                 if mass.k >= self._epoch_start:
                     zs.append(mass.z)
                     ws.append(mass.w)
         self.x = tuple(map(sum, zip(*xs, strict=True)))
         if zs.count(self.z) < len(zs):
             self.z = tuple(map(max, *zs))
+            self.census.counted = max(self.census.counted, min(int(self.z[6]), MAX_COUNT))
         if ws.count(self.w) < len(ws):
             self.w = tuple(map(min, *ws))
         self.k += 1

@@ -3,8 +3,8 @@
 In each view the command node with the lowest id floods its name, and a node's parent is whoever
 brought it first. The tree then stays as it is until the next view, so no node is counted twice.
 
-An epoch is one wave. `Down` carries the ratio and nodes dispatch as it passes. `Up` brings back each
-subtree's sums and the max and min of what was dispatched.
+An epoch is one wave. `Down` carries the ratio and nodes dispatch as it passes. `Up` brings back
+each subtree's sums and the max and min of what was dispatched.
 """
 
 import math
@@ -12,13 +12,27 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from dcn.protocol.effects import Dispatch, Offer
-from dcn.protocol.messages import NO_COMMAND, Down, Hello, Key, Message, Summary, Sums, Up
+from dcn.protocol.head_start import HeadStart
+from dcn.protocol.messages import (
+    MAX_COUNT,
+    NO_COMMAND,
+    Ahead,
+    Down,
+    Hello,
+    Key,
+    Message,
+    Summary,
+    Sums,
+    Up,
+)
 from dcn.protocol.root import Root
 from dcn.protocol.weighting import Context, Weighting
 
 _KEPT_VERSIONS = 64
 _SHORTCUT_HOPS = 2
 """A new link that saves more hops than this is worth a new tree."""
+_SLACK = 1.2
+"""Waits are this much longer than the delays that they cover, for jitter."""
 _BATCH_S = 0.001
 
 
@@ -51,6 +65,7 @@ class Tree(Weighting):
         self.epoch = self.nodes_at_least = 0
         self._root: str | None = None
         self._depth = 0
+        self._head_start = HeadStart(self.context)
         self._children: dict[str, Child] = {}
         self._new_links: dict[str, float] = {}
         self._complete = False
@@ -59,6 +74,8 @@ class Tree(Weighting):
         self._offer = self.context.site.offer
         self._output_kw = self.context.site.output_kw
         self._level = 0.0
+        self._dispatched_key = NO_COMMAND
+        self._listens = False
         self._wave: dict[str, int] = {}
         self._wave_at = self._sent_at = -math.inf
         self._confirmed = 0
@@ -87,27 +104,49 @@ class Tree(Weighting):
         )
 
     def arrange(self, now: float) -> None:
+        root = min(self.context.membership.present, default=None)
+        if root != self._root:
+            self._join(root, now)
+        self._head_start.arrange(self._depth)
+
+    def _join(self, root: str | None, now: float) -> None:
         context, membership = self.context, self.context.membership
-        root = min(membership.present, default=None)
-        if root == self._root:
-            return
-        routes = [(h.depth + 1, peer) for peer, h in membership.hellos.items() if h.root == root]
+        routes = [(h.depth, peer) for peer, h in membership.hellos.items() if h.root == root]
         if root != context.id and not routes:
             return
         self.restart(now)
         self._root = root
         if root != context.id:
-            self._depth, self.parent = min(routes)
+            depth, self.parent = min(routes)
+            self._depth = min(depth + 1, MAX_COUNT)
         membership.must_announce = True
 
     def greet(self, peer: str, hello: Hello) -> None:
         hello.root, hello.parent, hello.depth = self._root, peer == self.parent, self._depth
+        self._head_start.greet(peer, hello)
 
-    def new_command(self, source: str, now: float) -> None:
-        if self.parent is not None and source != self.parent:
-            self.context.send_command(self.parent, now)
+    def new_command(self, source: str, carrier: Message, now: float) -> None:
+        context = self.context
+        if self.parent is None or isinstance(carrier, Down):
+            return
+        # The aggregator may not reach the root, so a command climbs from the other command nodes.
+        if source != self.parent and (self._listens or not isinstance(carrier, Ahead)):
+            context.send_command(self.parent, now)
+        if context.command_node and (ahead := self._head_start.begin(self.totals, now)):
+            self._run_ahead(ahead)
+
+    def _run_ahead(self, ahead: Ahead) -> None:
+        context = self.context
+        fresh = self._dispatched_key < ahead.command.key == context.commands.key
+        if fresh and ahead.view == context.membership.view and self._snapshots:
+            self._dispatched_key = ahead.command.key
+            self.dispatch = Dispatch("serve", ahead.level, self._snapshots[self._version].offer)
+            context.changed = True
+            self._head_start.pass_on(ahead)
 
     def receive(self, peer: str, message: Message, now: float) -> None:
+        if isinstance(message, Ahead):
+            self._run_ahead(message)
         if not isinstance(message, Up | Down | Summary):
             return
         if message.view != self.context.membership.view or message.root != self._root:
@@ -165,14 +204,14 @@ class Tree(Weighting):
     def _height_s(self) -> float:
         return max([child.delay_s for child in self._children.values()], default=0.0)
 
-    def _send_with_the_rest(self, now: float, travelled_s: float) -> None:
+    def _send_with_the_rest(self, now: float, child: Child | None = None) -> None:
         """Hold news until the same news could have come from the farthest descendant.
 
         When a cloud covers every panel at once, each node then speaks once, and the root hears of
-        it no later than it would have heard from the farthest node.
+        it hardly later than it would have heard from the farthest node.
         """
-        wait_s = 1.15 * (self._height_s - travelled_s) + _BATCH_S
-        self._send_at = min(self._send_at, now + wait_s)
+        age_s = 0.0 if child is None else child.delay_s + (_SLACK - 1) * child.up.height_s
+        self._send_at = min(self._send_at, now + max(0.0, _SLACK * self._height_s - age_s))
 
     def _send_output(self, now: float, travelled_s: float, pause_s: float) -> None:
         """No dispatch waits for a measured output, so it waits until every device has been read."""
@@ -184,7 +223,7 @@ class Tree(Weighting):
         site = self.context.site
         if site.offer is not self._offer:
             self._offer = site.offer
-            self._send_with_the_rest(now, 0.0)
+            self._send_with_the_rest(now)
         elif site.output_kw != self._output_kw:
             band_kw = 1e-4 * self._offer.total.span_kw + 1e-4
             if abs(site.output_kw - self._output_kw) > band_kw:
@@ -197,7 +236,7 @@ class Tree(Weighting):
             hello = self.context.membership.hellos.get(peer)
             if hello is not None and hello.parent:
                 self._children[peer] = Child(up)
-                self._send_with_the_rest(now, 0.0)
+                self._send_with_the_rest(now)
                 self._share(self._summary)
             return
         before, child.up = child.up, up
@@ -207,7 +246,7 @@ class Tree(Weighting):
             if self._subtree_epoch() > self._confirmed:
                 self._send_at = now
         if up.version != before.version:
-            self._send_with_the_rest(now, child.delay_s)
+            self._send_with_the_rest(now, child)
         elif up.epoch == before.epoch:
             self._send_output(now, child.delay_s, self.context.settings.heartbeat_s / 4)
         if up.listens and not before.listens:
@@ -227,13 +266,13 @@ class Tree(Weighting):
         nodes, min_kw, output_kw = 1, self._offer.total.min_kw, self._output_kw
         s0, s1, s2 = self._offer.total.tiers_kw
         z = w = self._level
-        listens = context.command_node
+        self._listens = context.command_node
         for peer, child in self._children.items():
             up, sums = child.up, child.up.sums
             nodes, min_kw = nodes + sums.nodes, min_kw + sums.min_kw
             s0, s1, s2 = s0 + sums.tiers_kw[0], s1 + sums.tiers_kw[1], s2 + sums.tiers_kw[2]
             output_kw += sums.output_kw
-            listens = listens or up.listens
+            self._listens |= up.listens
             if peer in self._wave:
                 z, w = max(z, up.z), min(w, up.w)
         self._confirmed = max(self._confirmed, self._subtree_epoch())
@@ -241,7 +280,9 @@ class Tree(Weighting):
         self._sent_at, self._send_at = now, math.inf
         sums = Sums(nodes, min_kw, (s0, s1, s2), output_kw)
         view, root = context.membership.view, self._root or ""
-        return Up(view, root, self._version, sums, self._confirmed, z, w, listens)
+        return Up(
+            view, root, self._version, sums, self._confirmed, z, w, self._listens, self._height_s
+        )
 
     def _descend(self, down: Down, now: float) -> None:
         """Dispatch the offer that the ratio was worked out for, and pass the ratio on."""
@@ -253,7 +294,7 @@ class Tree(Weighting):
         self.epoch, self._wave, self._wave_at = down.epoch, snapshot.children, now
         self.settled = False
         if down.key == commands.key:
-            self._level = down.level or 0.0
+            self._level, self._dispatched_key = down.level or 0.0, down.key
             self.led = down.level is not None and self.parent is not None
             serve = down.level is not None
             self.dispatch = Dispatch("serve" if serve else "fallback", self._level, snapshot.offer)

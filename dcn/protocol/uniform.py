@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from operator import sub
+from typing import NamedTuple
 
 from dcn.protocol.effects import Dispatch
 from dcn.protocol.messages import Hello, Mass, Message, Stop, Sums, Totals
@@ -12,8 +13,7 @@ from dcn.protocol.ratio import (
     State,
     Vector,
     converged,
-    node_count,
-    range_known,
+    mixed,
     ratios,
 )
 from dcn.protocol.sharing import Range
@@ -23,8 +23,6 @@ from dcn.protocol.weighting import Context, Weighting
 _DEFAULT_DIAMETER = 20
 """For hand-written settings with no D. A wrong D costs time, never accuracy: see `_compare`."""
 _MAX_BACKLOG = 100_000
-_CLOSE = 1.05
-"""After a change of membership, outputs are held until the node count is known within this."""
 _ITERATIONS_PER_POLL = 64
 
 
@@ -35,12 +33,22 @@ def _level(ratio: Vector) -> float:
     return Range(0.0, (first, second - first, 1.0 - second)).level_for(r)
 
 
-def _sums(x: State, nodes: int) -> Sums | None:
-    """The part's totals, with the deviation from its dispatch in place of its output."""
-    if x.unit <= 1e-12 * abs(x.nodes):
-        return None
-    tiers_kw = (max(x.s0, 0.0) / x.unit, max(x.s1, 0.0) / x.unit, max(x.s2, 0.0) / x.unit)
-    return Sums(nodes, x.min_kw / x.unit, tiers_kw, x.deviation_kw / x.unit)
+class Survey(NamedTuple):
+    """A command node's estimate of its part."""
+
+    sums: Sums
+    """With the deviation from the dispatch in place of the output."""
+    accuracy_kw: float
+    saturated: bool
+
+
+def _survey(consensus: RatioConsensus, tolerance: float) -> Survey:
+    x, z, w, nodes = State(*consensus.x), consensus.z, consensus.w, consensus.census.counted
+    scale = nodes / x.nodes
+    tiers_kw = (scale * max(x.s0, 0.0), scale * max(x.s1, 0.0), scale * max(x.s2, 0.0))
+    sums = Sums(nodes, scale * x.min_kw, tiers_kw, scale * x.deviation_kw)
+    accuracy_kw = max(tolerance * sum(tiers_kw), nodes * (z[4] - w[4]))
+    return Survey(sums, accuracy_kw, w[0] <= 0 or z[0] >= 1)
 
 
 class Uniform(Weighting):
@@ -65,8 +73,9 @@ class Uniform(Weighting):
         self._early: dict[str, list[Mass]] = {}
         self._pruned: set[str] = set()
         self._targets: list[str] = []
+        self._homeward = ""
         self._stops: dict[str, Stop] = {}
-        self._known: Sums | None = None
+        self._survey: Survey | None = None
         self._woken = False
         self._round_start = self._least_epoch = 0
         self._next_at = -math.inf
@@ -92,7 +101,7 @@ class Uniform(Weighting):
     def greet(self, peer: str, hello: Hello) -> None:
         hello.feeds = peer not in self._pruned
 
-    def new_command(self, source: str, now: float) -> None:
+    def new_command(self, source: str, carrier: Message, now: float) -> None:
         for peer, direction in self.context.membership.links.items():
             if direction != "in" and peer != source:
                 self.context.send_command(peer, now)
@@ -103,6 +112,8 @@ class Uniform(Weighting):
         if any(membership.shares_part_with(peer) for peer in self._pruned):
             self._patience_s = min(2 * self._patience_s, 8 * self.context.settings.lease_s)
             membership.renew(now)
+        if membership.present:
+            self._homeward = membership.routes[min(membership.present)]
         if self._consensus is None:
             doubtful = self._doubtful()
             if doubtful and now >= membership.entered_at + self._patience_s:
@@ -235,7 +246,7 @@ class Uniform(Weighting):
     def _rest(self, consensus: RatioConsensus, now: float) -> None:
         """Stopped: wake for a neighbour's next iteration or for a change of input."""
         disagree = self._compare(consensus)
-        if self._has_news(now) or self._woken or disagree:
+        if self._has_news(now) or self._woken or disagree or self._is_counting(consensus):
             if self.epoch >= self._least_epoch:
                 self._round_start = self.epoch
             self.settled = False
@@ -272,27 +283,34 @@ class Uniform(Weighting):
 
     def _begin_epoch(self, consensus: RatioConsensus, now: float) -> None:
         before, self._inputs = self._inputs, self._read_inputs()
-        consensus.begin_epoch(tuple(map(sub, self._inputs, before)))
+        change = tuple(map(sub, self._inputs, before))
+        consensus.begin_epoch(change, counting=self._is_counting(consensus))
         self._emit(consensus, now)
+
+    def _is_counting(self, consensus: RatioConsensus) -> bool:
+        return consensus.census.in_motion(consensus.k, home=self._homeward == self.context.id)
 
     def _emit(self, consensus: RatioConsensus, now: float) -> None:
         mass = consensus.emit(self.context.membership.view)
-        self.context.outbox.extend([(peer, mass) for peer in self._targets])
+        batch = [(peer, mass) for peer in self._targets]
+        if self._homeward in self._targets and (tokens := consensus.census.pass_on(consensus.k)):
+            batch[self._targets.index(self._homeward)] = (
+                self._homeward,
+                replace(mass, tokens=tokens),
+            )
+        self.context.outbox.extend(batch)
         self._next_at = now + self.context.settings.iteration_s
 
     def _end_epoch(self, consensus: RatioConsensus, now: float) -> None:
         context = self.context
         self.epoch += 1
         done = converged(consensus.z, consensus.w, context.settings.tolerance)
-        fewest, most = node_count(consensus.z, consensus.w)
-        close = done or most < _CLOSE * fewest
-        if close or context.command_node:
-            # Away from a command node, too short an epoch could overstate the count.
-            self.nodes_at_least = math.ceil(fewest - 1e-6)
+        close = done or mixed(consensus.z, consensus.w)
+        self.nodes_at_least = consensus.census.counted
         if self._serving and self.epoch >= self._least_epoch:
             early = self.epoch - self._round_start > EARLY_DISPATCH_AFTER
             if done or (early and (close or not self._holds_output())):
-                self._decide(consensus, done, most)
+                self._decide(consensus, done)
         if done and now >= self._answer_at:
             self._last_count = self.nodes_at_least
         if context.on_epoch is not None:
@@ -301,9 +319,8 @@ class Uniform(Weighting):
         if self._answer is not None and now >= self._answer_at:
             self._publish(self._answer, now)
         self.settled = not self._has_news(now) and done and not self._woken
-        rough = max(_CLOSE - 1, context.settings.tolerance)
-        if context.command_node and close and range_known(consensus.z, consensus.w, rough):
-            self._known = _sums(State(*consensus.x), self.nodes_at_least)
+        if context.command_node and (done or (close and consensus.z[4] < 2 * consensus.w[4])):
+            self._survey = _survey(consensus, context.settings.tolerance)
         self._report(settled=self.settled)
         context.changed = True
         if self.settled:
@@ -318,7 +335,7 @@ class Uniform(Weighting):
         asked = command is not None and command.black_start and command.sequence != self._sequence
         return self.dispatch is None and self._sequence != 0 and not asked
 
-    def _decide(self, consensus: RatioConsensus, done: bool, most_nodes: float) -> None:
+    def _decide(self, consensus: RatioConsensus, done: bool) -> None:
         own = ratios(consensus.x)
         if own is None:
             return
@@ -329,7 +346,7 @@ class Uniform(Weighting):
             tier = min(math.floor(_level(middle)), 2)
             level = min(max(level, tier), tier + 1.0)
         self._answer = Dispatch("serve", level, self._offer)
-        if self.dispatch is None and most_nodes < self._last_count:
+        if self.dispatch is None and self.nodes_at_least < self._last_count:
             # The nodes that were lost keep their output until then, so this part keeps its own.
             self._answer_at = self.context.membership.grace_end
 
@@ -344,14 +361,16 @@ class Uniform(Weighting):
         self.context.changed = True
 
     def _report(self, *, settled: bool) -> None:
-        context, known = self.context, self._known
-        if not context.command_node or known is None:
+        context, survey = self.context, self._survey
+        if survey is None:
             return
+        known = survey.sums
         fleet, power_kw = known.range, 0.0
         if self._serving and (command := context.commands.newest) is not None:
             present = context.membership.present
-            wanted_kw = sum(kw for node, kw in command.shares_kw.items() if node in present)
-            power_kw = min(max(wanted_kw, fleet.min_kw), fleet.max_kw)
+            power_kw = sum(kw for node, kw in command.shares_kw.items() if node in present)
+            if survey.saturated or not settled:
+                power_kw = min(max(power_kw, fleet.min_kw), fleet.max_kw)
         waiting = self.epoch - self._round_start <= EARLY_DISPATCH_AFTER
         if waiting and not settled and self.totals is not None:
             power_kw = self.totals.dispatched_kw  # Nothing of this round is dispatched yet.
@@ -360,6 +379,6 @@ class Uniform(Weighting):
             power_kw,
             self._key,
             settled and self._answer is None,
-            context.settings.tolerance * fleet.span_kw,
+            survey.accuracy_kw,
         )
         context.changed = True

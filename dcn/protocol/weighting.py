@@ -87,8 +87,8 @@ class Weighting(ABC):
         """Add this weighting's part to a hello."""
 
     @abstractmethod
-    def new_command(self, source: str, now: float) -> None:
-        """Pass on a newer command, which came from `source`."""
+    def new_command(self, source: str, carrier: Message, now: float) -> None:
+        """Pass on a newer command, which came from `source` as or inside `carrier`."""
 
     @abstractmethod
     def receive(self, peer: str, message: Message, now: float) -> None: ...

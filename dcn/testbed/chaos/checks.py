@@ -74,7 +74,9 @@ class CheckedWorld(World):
             self._require(all(p.setpoint_kw is None for p in plants), "a device is not released")
             return
         low_kw = sum(plant.device.min_kw for plant in plants)
-        high_kw = sum(p.available_kw if p.device.kind == "pv" else p.device.rated_kw for p in plants)
+        high_kw = sum(
+            p.available_kw if p.device.kind == "pv" else p.device.rated_kw for p in plants
+        )
         share = 1e-4 if fleet.protocol.weights == "tree" else len(groups) * fleet.protocol.tolerance
         band_kw = share * (high_kw - low_kw) + 1e-3
         # With under half of the fleet in reach, a dead command node's share cannot be told from

@@ -164,7 +164,7 @@ class Storm:
             network.at(at_s, self._do, f"reset {a} {b}", partial(network.reset, a, b))
 
     def _reconnect(self) -> None:
-        """The tail in flight is lost, and what was sent last is sent again on the new connection."""
+        """The tail in flight is lost, and the last messages come again on the new connection."""
         network = self._network
         a, b = self._rng.sample(self._rng.choice(self._links + self._feeds), 2)
         repeats = list(self._recent.get((a, b), ()))

@@ -1,0 +1,174 @@
+"""Tree weights against the network's own limit, in virtual time with equal link delays."""
+
+import gc
+import time
+import tracemalloc
+from dataclasses import dataclass, replace
+
+from benchmarks.figures import Figure, show
+from dcn.fleet.examples import example_path
+from dcn.fleet.generate import generate_fleet
+from dcn.fleet.load import load_fleet
+from dcn.fleet.model import Event, Fleet, Scenario
+from dcn.testbed.virtual import World
+
+DELAY_S = 0.025
+SUN_W_M2 = 800.0
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Times are in units of L."""
+
+    first: float
+    command: float
+    one_change: float
+    all_change: float
+    error: float
+    messages: float
+    cloud_messages: float
+
+
+def hops_from(fleet: Fleet, sources: tuple[str, ...]) -> dict[str, int]:
+    hops, frontier = dict.fromkeys(sources, 0), list(sources)
+    for node in frontier:
+        for peer in fleet.neighbours(node).keys() - hops.keys():
+            hops[peer] = hops[node] + 1
+            frontier.append(peer)
+    return hops
+
+
+def limit_s(fleet: Fleet) -> float:
+    """L: from the aggregator, through the nearest command node, to the farthest node."""
+    return (1 + max(hops_from(fleet, fleet.command_nodes).values())) * DELAY_S
+
+
+def _world(fleet: Fleet) -> World:
+    # With proportional sharing every change moves every device, the farthest included.
+    fleet = replace(fleet, protocol=fleet.protocol.model_copy(update={"sharing": "proportional"}))
+    return World(Scenario(fleet, 1e6, (1000 * DELAY_S,) * 2, irradiance=SUN_W_M2))
+
+
+def measure_costs(fleet: Fleet) -> Costs:
+    limit, pv = limit_s(fleet), [device for device in fleet.devices if device.kind == "pv"]
+    sun_kw = sum(device.rated_kw for device in pv) * SUN_W_M2 / 1000
+    span_kw = sun_kw + sum(d.rated_kw - d.min_kw for d in fleet.devices if d.kind != "pv")
+    hops = hops_from(fleet, (min(fleet.command_nodes),))
+    world, errors = _world(fleet), []
+
+    def settle(command_kw: float) -> tuple[float, float]:
+        """Until the last setpoint changes, and the messages a node until all is quiet."""
+        began, rows, sent = world.network.now, len(world.result.trace), world.network.messages
+        world.run_until(began + 8 * limit + 3)
+        total_kw = sum(plant.output_kw for plant in world.plants.values())
+        errors.append(abs(total_kw - command_kw) / span_kw)
+        took_s = world.result.trace[rows:][-1].t_s - began
+        return took_s / limit, (world.network.messages - sent) / len(fleet.nodes)
+
+    def shade(nodes: list[str], w_m2: float) -> None:
+        """The nodes see it at once: the target is counted from there, not from the next poll."""
+        now = world.network.now
+        for name in nodes:
+            for device in fleet.nodes[name].devices:
+                world.plants[device.id].set_irradiance(w_m2, now)
+                world.nodes[name].observe(device.id, world.plants[device.id].read(now), now)
+            world.network.poll(world.network.hosts[name])
+
+    world.request(Event(0.0, command_kw=0.2 * sun_kw))
+    first = settle(0.2 * sun_kw)[0]
+    world.request(Event(world.network.now, command_kw=0.4 * sun_kw))
+    command, messages = settle(0.4 * sun_kw)
+    sunny = [
+        name for name, node in fleet.nodes.items() if any(d.kind == "pv" for d in node.devices)
+    ]
+    shade([max(sunny, key=hops.__getitem__)], 100)
+    one_change = settle(0.4 * sun_kw)[0]
+    shade(sunny, 600)
+    all_change, cloud_messages = settle(0.4 * sun_kw)
+    return Costs(first, command, one_change, all_change, max(errors), messages, cloud_messages)
+
+
+def cpu_per_node_s(fleet: Fleet) -> float:
+    """Start-up and ten seconds with a command every two: the same work at every size."""
+    gc.collect()
+    began, world = time.process_time(), _world(fleet)
+    for step in range(5):
+        world.request(Event(2.0 * step, command_kw=len(fleet.nodes) * (1.0 + step)))
+        world.run_until(2.0 * step + 2)
+    return (time.process_time() - began) / len(fleet.nodes)
+
+
+def memory_per_node(fleet: Fleet) -> float:
+    gc.collect()
+    tracemalloc.start()
+    world = _world(fleet)
+    world.request(Event(0.0, command_kw=len(fleet.nodes)))
+    world.run_until(5 * limit_s(fleet))
+    size = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    return size / len(fleet.nodes)
+
+
+def _figures(label: str, fleet: Fleet) -> list[Figure]:
+    costs, limit = measure_costs(fleet), limit_s(fleet)
+
+    def against_limit(name: str, took: float, most: float) -> Figure:
+        measured = f"{took * limit:.3f} s = {took:.2f} L"
+        return Figure(
+            f"{label}: {name}", measured, f"L = {limit:.3f} s", f"≤ {most} L", took <= most
+        )
+
+    flood = 2 * len(fleet.links) / len(fleet.nodes)
+    return [
+        against_limit("new command", costs.command, 1.25),
+        against_limit("first command, nothing cached", costs.first, 4),
+        against_limit("the farthest PV changes", costs.one_change, 2.5),
+        against_limit("all PV changes at once", costs.all_change, 2.5),
+        Figure(
+            f"{label}: error of the sum",
+            f"{100 * costs.error:.1g}% of the range",
+            "the closed form",
+            "≤ 0.01%",
+            costs.error <= 1e-4,
+        ),
+        Figure(
+            f"{label}: messages a node, a command",
+            f"{costs.messages:.2f}",
+            f"one flood: {flood:.2f}",
+            "≤ 4",
+            costs.messages <= 4,
+        ),
+        Figure(
+            f"{label}: messages a node, all PV changing",
+            f"{costs.cloud_messages:.2f}",
+            f"one flood: {flood:.2f}",
+        ),
+    ]
+
+
+def measure(quick: bool) -> list[Figure]:
+    paper = load_fleet(example_path("paper") / "fleet.toml", weights="tree")
+    root = paper.command_nodes[0]
+    hops = hops_from(paper, (root,))
+    apart = replace(paper, command_nodes=(root, max(sorted(hops), key=hops.__getitem__)))
+    figures = _figures("250 nodes", paper) + _figures("250, command nodes far apart", apart)[:1]
+    small = generate_fleet(250, 0)
+    base_cpu_s, base_bytes = min(cpu_per_node_s(small) for _ in range(3)), memory_per_node(small)
+    for size in (1000,) if quick else (1000, 10_000):
+        fleet, label = generate_fleet(size, 0), f"{size:,} nodes"
+        figures += _figures(label, fleet)
+        cpu_s, size_bytes = min(cpu_per_node_s(fleet) for _ in range(3)), memory_per_node(fleet)
+        for name, unit, value, base in (
+            ("CPU time", "ms", 1000 * cpu_s, 1000 * base_cpu_s),
+            ("memory", "kB", size_bytes / 1000, base_bytes / 1000),
+        ):
+            measured, baseline = f"{value:.2f} {unit} = {value / base:.2f}×", f"{base:.2f} {unit}"
+            met = value <= 1.5 * base
+            figures.append(
+                Figure(f"{label}: {name} a node", measured, f"at 250: {baseline}", "≤ 1.5×", met)
+            )
+    return figures
+
+
+if __name__ == "__main__":
+    show(measure(quick=False))
