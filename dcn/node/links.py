@@ -89,7 +89,7 @@ class Links:
         self.open: dict[str, Connection] = {}
         """By peer. An aggregator's connection is named `@` and a number."""
         self._member, self._wake, self._on_error = member, wake, on_error
-        self._log = structlog.get_logger(**{policy.own.role: policy.own.id})
+        self._log = structlog.get_logger(**({"node": policy.own.id} if policy.is_node else {}))
         self._server: asyncio.AbstractServer | None = None
         self._diallers: dict[str, asyncio.Task[None]] = {}
         self._dialled: dict[Connection, asyncio.Future[tuple[str, bool]]] = {}
@@ -306,7 +306,8 @@ class Links:
     def _incoming(self) -> Connection:
         credentials = self.policy.credentials
         websocket = ServerProtocol(subprotocols=_SUBPROTOCOLS, max_size=MAX_MESSAGE_BYTES)
-        return Connection(self, websocket, credentials and Session(credentials.server, server=True))
+        session = Session(credentials.server, server=True) if credentials else None
+        return Connection(self, websocket, session)
 
     def _hold(self, connection: Connection) -> None:
         """Make room at the cost of whichever host holds most, so that none can lock others out."""
@@ -361,7 +362,7 @@ class Links:
         host, port = split_address(address)
         uri = WebSocketURI(credentials is not None, quote(host, safe=":"), port, "/", "")
         websocket = ClientProtocol(uri, subprotocols=_SUBPROTOCOLS, max_size=MAX_MESSAGE_BYTES)
-        session = credentials and Session(credentials.client, server=False)
+        session = Session(credentials.client, server=False) if credentials else None
         connection = Connection(self, websocket, session)
         connection.peer = peer
         outcome = self._dialled[connection] = loop.create_future()
