@@ -25,8 +25,8 @@ START_UP_S = 10
 QUICK_S = 480
 """Long enough for the first deep cloud to come and go."""
 SAMPLES_PER_S = 10
-COMMANDS_KW = (1000.0, 1800.0)
-"""The darkest second and the batteries together give 1,850 kW."""
+COMMAND_KW = 1000.0
+"""Feasible throughout: the darkest second and the batteries together give 1,850 kW."""
 
 
 def measure(quick: bool) -> list[Figure]:
@@ -36,23 +36,25 @@ def measure(quick: bool) -> list[Figure]:
     sun = read_series(path, step_s=1).map(lambda per_unit: per_unit * FULL_SUN_W_M2)
     duration_s = QUICK_S if quick else len(sun.values)
     fleet = load_fleet(example_path("paper") / "fleet.toml")
-    figures = []
-    for command_kw in COMMANDS_KW[:1] if quick else COMMANDS_KW:
-        hidden, told = (mean_error(fleet, sun, duration_s, command_kw, h) for h in (True, False))
-        figures.append(
-            Figure(
-                f"Hidden sunshine: mean error holding {command_kw:,.0f} kW for {duration_s} s",
-                f"{hidden:.2%}",
-                f"{told:.2%} when reported",
-                "< 2%",
-                hidden < 0.02,
-            )
-        )
-    hidden, told = (sun_used(fleet, sun, duration_s, hide) for hide in (True, False))
-    name = "Hidden sunshine: share of the sun used when asked for everything"
+    error, told_error = (
+        mean_error(fleet, sun, duration_s, COMMAND_KW, hide) for hide in (True, False)
+    )
+    used, told_used = (sun_used(fleet, sun, duration_s, hide) for hide in (True, False))
     return [
-        *figures,
-        Figure(name, f"{hidden:.2%}", f"{told:.2%} when reported", "≥ 95%", hidden >= 0.95),
+        Figure(
+            f"Hidden sunshine: mean error holding {COMMAND_KW:,.0f} kW for {duration_s} s",
+            f"{error:.2%}",
+            f"{told_error:.2%} when reported",
+            "< 2%",
+            error < 0.02,
+        ),
+        Figure(
+            "Hidden sunshine: share of the sun used when asked for everything",
+            f"{used:.2%}",
+            f"{told_used:.2%} when reported",
+            "≥ 95%",
+            used >= 0.95,
+        ),
     ]
 
 

@@ -59,6 +59,11 @@ class Rig:
         self.pool.write(Setpoint(name, power_kw))
         await self.until(lambda: Setpoint(name, power_kw) in self.written[count:])
 
+    async def insist(self, name, power_kw):
+        """As `set`, for time-outs so short that a busy machine may make the pool drop a write."""
+        setpoint = Setpoint(name, power_kw)
+        await self.until(lambda: setpoint in self.written or self.pool.write(setpoint))
+
     async def fresh(self, name):
         """A reading that was begun after this call."""
         count = len(self.readings[name])

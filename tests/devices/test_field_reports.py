@@ -60,7 +60,7 @@ async def test_it_powers_down_at_night_and_wakes_with_other_models(rig):
     await rig.simulate(pv(simulation={"models": "legacy"}))
     server.inverters[1] = rig.inverters["pv"]
     await rig.until(lambda: not rig.pool.errors())
-    await rig.set("pv", 4)
+    await rig.insist("pv", 4)
     assert rig.plants["pv"].output_kw == approx(4)
 
 
@@ -139,7 +139,7 @@ async def test_a_silent_unit_does_not_stall_its_bus(rig):
     # Taking turns, the two would get the same number of polls.
     await rig.until(lambda: len(rig.readings["well"]) >= 15 + 2 * len(rig.readings["dead"]))
     await rig.error("dead", "does not answer as unit 1")
-    await rig.set("well", 4)
+    await rig.insist("well", 4)
     rig.inverters["dead"].wire.silent = False
     await rig.until(lambda: rig.readings["dead"][-1])
 

@@ -33,11 +33,11 @@ async def test_a_late_reply_is_not_taken_for_the_next_answer(rig):
     bank = RegisterBank({0: 111, 1: 222})
     await rig.serve({1: bank}, framing="rtu")
     await rig.as_serial_port()
-    bus = Bus(parse_address(rig.address), timeout_s=0.4, baud=115_200)
-    bank.wire.delay_s = 0.55
+    bus = Bus(parse_address(rig.address), timeout_s=1, baud=115_200)
+    bank.wire.delay_s = 1.25
     with pytest.raises(SilentError):
         await bus.read(1, 0, 1)
-    bank.wire.delay_s = 0.2
+    bank.wire.delay_s = 0.3
     assert await bus.read(1, 1, 1) == [222]
     bus.close()
 

@@ -69,3 +69,21 @@ def test_the_targets_hold_under_measured_clouds(shared_data):
         used += [outputs["pv"] for outputs in greedy.serve(6000, 1)]
     assert sum(errors) / len(errors) < 0.02 * 1800
     assert sum(used) / len(used) >= 0.95 * 4071 * sum(sky) / len(sky)
+
+
+@pytest.mark.parametrize("command_kw", [-2, 4])
+def test_an_inverter_that_creeps_towards_its_limit_settles_too(command_kw):
+    bench = Bench([hidden_pv(response_s=0)], [battery()], sun=100)
+    lagged_kw = 1.0
+
+    def lag(reading):
+        nonlocal lagged_kw
+        lagged_kw += 0.63 * (reading.output_kw - lagged_kw)
+        return reading._replace(output_kw=lagged_kw)
+
+    bench.distort["pv"] = lag
+    bench.serve(command_kw, 10)
+    bench.shine(600)
+    bench.run(120)
+    assert spread(bench.run(120), "pv") < 1e-6
+    assert (bench.output("pv"), bench.total()) == approx((min(command_kw + 5, 6), command_kw))

@@ -1,0 +1,48 @@
+"""Devices behind the real protocol, in virtual time."""
+
+import pytest
+from pytest import approx
+
+from dcn.fleet.model import Event, Fleet, FleetNode, Link, Scenario
+from dcn.protocol.settings import ProtocolSettings
+from dcn.testbed.virtual import World
+from tests.devices.bench import battery, hidden_pv
+
+both_weights = pytest.mark.parametrize("weights", ["tree", "uniform"])
+
+
+def chain(weights, devices, *events):
+    names = [device.id for device in devices]
+    fleet = Fleet(
+        {device.id: FleetNode(device.id, (device,)) for device in devices},
+        tuple(map(Link, names, names[1:])),
+        (names[0],),
+        ProtocolSettings(weights=weights, diameter=len(names) - 1, tolerance=0.001),
+    )
+    return World(Scenario(fleet, 1000, events=events))
+
+
+def outputs_at(world, t_s):
+    world.run_until(t_s)
+    return [plant.output_kw for plant in world.plants.values()]
+
+
+@both_weights
+def test_a_device_that_ignores_its_setpoint_is_covered_and_taken_back(weights):
+    world = chain(weights, [battery(name) for name in "abc"], Event(0, command_kw=6))
+    world.plants["c"].set_stuck(True, 0)
+    assert outputs_at(world, 30) == approx([3, 3, 0], abs=0.03)
+    world.plants["c"].set_stuck(False, 30)
+    assert outputs_at(world, 60) == approx([2, 2, 2], abs=0.03)
+
+
+@both_weights
+def test_a_hidden_sun_is_found_after_each_change_and_then_nothing_moves(weights):
+    devices = [hidden_pv("a"), battery("b", kw=10), hidden_pv("c", kw=4)]
+    skies = [Event(0, command_kw=8), Event(20, irradiance=300), Event(200, irradiance=700)]
+    world = chain(weights, devices, *skies)
+    for t_s, expected in ((140, [3, 3.8, 1.2]), (340, [7, -1.8, 2.8])):
+        assert outputs_at(world, t_s) == approx(expected, abs=0.04)
+        rows = len(world.result.trace)
+        world.run_until(t_s + 55)
+        assert len(world.result.trace) == rows
