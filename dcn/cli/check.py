@@ -10,7 +10,7 @@ from dcn.fleet.load import load_fleet, load_scenario
 from dcn.fleet.model import Scenario
 from dcn.fleet.series import Series
 from dcn.fleet.settings import load_aggregator, load_node
-from dcn.fleet.survey import Survey, survey
+from dcn.fleet.survey import Survey, check_register_maps, survey
 from dcn.fleet.text import count
 from dcn.fleet.toml_file import TomlFile
 from dcn.protocol.settings import Weights
@@ -42,6 +42,7 @@ def run(args: argparse.Namespace) -> int:
     facts: dict[str, object] = {"kind": kind}
     if kind == "node":
         node = load_node(path)
+        check_register_maps(node.devices, node.protocol.lease_s)
         lines = [
             ("node", node.id + (", a command node" if node.command_node else "")),
             ("neighbours", ", ".join(each.id for each in node.neighbours) or "none"),
@@ -53,7 +54,9 @@ def run(args: argparse.Namespace) -> int:
         lines = [("nodes", f"{settings.nodes:,}; command nodes {names}")]
     else:
         scenario = load_scenario(path, weights=args.weights) if kind == "scenario" else None
-        found = survey(scenario.fleet if scenario else load_fleet(path, weights=args.weights))
+        fleet = scenario.fleet if scenario else load_fleet(path, weights=args.weights)
+        check_register_maps(fleet.devices, fleet.protocol.lease_s)
+        found = survey(fleet)
         lines = (_scenario_lines(scenario) if scenario else []) + _fleet_lines(found)
         facts |= asdict(found) | {"weak_points": [each._asdict() for each in found.weak_points]}
     if args.json:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from dcn.fleet.numbers import NO_READING, is_number
 from dcn.fleet.table import Row, Table, squash
-from dcn.fleet.text import fault, listing, quote
+from dcn.fleet.text import fault, listing, quote, warn
 from dcn.fleet.times import DateOrder, parse_date, split_stamp, stamp_kind
 
 _TIME_KINDS = ("stamp", "date", "clock")
@@ -15,6 +15,9 @@ _TIME_HEADER = re.compile(
     r"(?:utc)?(?P<unit>ms|s|sec|secs|seconds?|min|mins|minutes?|h|hr|hrs|hours?)?"
 )
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+_BROKEN = re.compile(r"#[A-Z/0]+[!?]|[+-]?inf(inity)?", re.IGNORECASE)
+"""Cells that stand where a number should. They are to be refused, not taken for a header."""
+_ENDS_IN_DECIMAL = re.compile(r"(^|\s)-?\d+[.,]\d+\W*$")
 _TRAILING_UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]\s*$")
 
 
@@ -76,14 +79,21 @@ def find_layout(table: Table, column: str | int | None, time_column: str | int |
     header = _header(above, kinds, column)
     usual = Counter(len(cells) for _, cells in head[first:]).most_common(1)[0][0]
     layout = Layout(head[first][0], len(header) if len(header) > 1 else usual, header, kinds)
+    if table.sheet is None:
+        del layout.kinds[layout.width :]
     _find_times(table, layout, time_column)
     layout.values = _find_values(table, layout, column)
+    if first:
+        line, cells = head[first - 1]
+        cell = "".join(cells[layout.values[0] :][:1])
+        if len(cells) >= layout.width and (is_number(cell) or _ENDS_IN_DECIMAL.search(cell)):
+            warn(table.path, line, f"taken as a header and skipped: {quote(' '.join(cells))}")
     return layout
 
 
 def is_comment(cells: list[str]) -> bool:
     first = cells[0].strip()
-    return first.startswith(("#", "//", "!")) and first.lower() not in NO_READING
+    return first.startswith(("#", "//", "!")) and _kind(first) == "text"
 
 
 def _kinds(cells: list[str], width: int) -> list[str]:
@@ -95,7 +105,7 @@ def _kind(cell: str) -> str:
         return ""
     if cell.lower() in NO_READING:
         return "missing"
-    return "number" if is_number(cell) else stamp_kind(cell) or "text"
+    return "number" if is_number(cell) or _BROKEN.fullmatch(cell) else stamp_kind(cell) or "text"
 
 
 def _column_kinds(rows: list[list[str]], width: int) -> list[str]:
@@ -147,15 +157,14 @@ def _header(above: list[Row], kinds: list[str], column: str | int | None) -> lis
 
 def _matches(header: list[str], name: str) -> list[int]:
     """The columns with this name: exactly, or but for spelling, or but for a unit, or by date."""
-    bare = [squash(_TRAILING_UNIT.sub("", cell)) for cell in header]
-    for names, wanted in ((header, name.strip()), (map(squash, header), squash(name))):
-        if wanted and (found := [n for n, each in enumerate(names) if each == wanted]):
-            # Punctuation is part of a date: 1/12 is not 11/2.
-            if names is header or not parse_date(name):
-                return found
+    if name.strip() in header:
+        return [n for n, cell in enumerate(header) if cell == name.strip()]
     if days := set(parse_date(name).values()):
         return [n for n, cell in enumerate(header) if days & set(_day(cell).values())]
-    return [n for n, each in enumerate(bare) if each and each == squash(name)]
+    for names in (header, [_TRAILING_UNIT.sub("", cell) for cell in header]):
+        if found := [n for n, cell in enumerate(names) if cell and squash(cell) == squash(name)]:
+            return found
+    return []
 
 
 def _day(header: str) -> dict[DateOrder, int]:

@@ -11,7 +11,7 @@ from dcn.devices.settings import DeviceSettings, SimulationSettings
 from dcn.fleet.fields import NodeAddress, NodeId, Section, node_id, resolve_path
 from dcn.fleet.model import FleetNode
 from dcn.fleet.records import Record, Schema, read_records
-from dcn.fleet.settings import connection
+from dcn.fleet.settings import bus_clash
 from dcn.fleet.table import TableFile
 from dcn.fleet.text import fault, quote
 from dcn.fleet.toml_file import explain
@@ -47,14 +47,6 @@ _DEVICES = Schema(
     is_row=lambda cells: cells[2].lower() in typing.get_args(Kind),
     aliases={"node_id": "node", "device_id": "device", "rated_power_kw": "rated_kw"},
 )
-_NODES = Schema(
-    required=("node",),
-    optional=("address", *SiteLimits.model_fields),
-    numeric=_numeric(_columns(SiteLimits)),
-    # Ids alone could be anything, so this table needs its header.
-    is_row=lambda cells: False,
-    aliases={"node_id": "node"},
-)
 
 
 def read_members(devices: TableFile, nodes: TableFile | None) -> dict[str, FleetNode]:
@@ -70,7 +62,7 @@ def read_members(devices: TableFile, nodes: TableFile | None) -> dict[str, Fleet
 def _read_devices(source: TableFile) -> dict[str, list[DeviceSettings]]:
     path = source.file
     by_node: dict[str, list[DeviceSettings]] = {}
-    lines: dict[object, int] = {}
+    lines: dict[str, int] = {}
     for record in read_records(source, _DEVICES):
         line = record.line
         try:
@@ -82,11 +74,12 @@ def _read_devices(source: TableFile) -> dict[str, list[DeviceSettings]]:
             raise fault(
                 path, line, f"duplicate device id {quote(device.id)}, first on line {first}"
             )
-        if device.address and (first := lines.setdefault((node, connection(device)), line)) != line:
-            raise fault(path, line, f"the device on line {first} has this address and unit too")
         by_node.setdefault(node, []).append(device)
     if not by_node:
         raise fault(path, None, "there are no devices")
+    for devices in by_node.values():
+        if clash := bus_clash(devices):
+            raise fault(path, lines[devices[clash[0]].id], clash[1])
     return by_node
 
 
@@ -113,7 +106,14 @@ def _read_nodes(source: TableFile, members: dict[str, FleetNode]) -> dict[str, F
     path = source.file
     nodes: dict[str, FleetNode] = {}
     lines: dict[tuple[str, str], int] = {}
-    for line, values in read_records(source, _NODES):
+    schema = Schema(
+        required=("node",),
+        optional=("address", *SiteLimits.model_fields),
+        numeric=_numeric(_columns(SiteLimits)),
+        is_row=lambda cells: cells[0] in members,
+        aliases={"node_id": "node"},
+    )
+    for line, values in read_records(source, schema):
         limits = {name: values.pop(name) for name in SiteLimits.model_fields if name in values}
         row = _validate(_NodeRow, values, path, line)
         for what, value in (("node id", row.node), ("address", row.address)):

@@ -21,11 +21,13 @@ _SPELLINGS = {
     ".": re.compile(rf"[+-]?(?:[1-9]\d{{0,2}}(?:,\d{{3}})+|\d+|(?=\.\d))(?:\.\d*)?{_EXPONENT}"),
     ",": re.compile(rf"[+-]?(?:[1-9]\d{{0,2}}(?:\.\d{{3}})+|\d+|(?=,\d))(?:,\d*)?{_EXPONENT}"),
 }
+# Typographic minus signs, and the full-width forms of East Asian keyboards.
+_LOOKALIKES = {0x2212: "-", 0x2013: "-"} | {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}
 _SPACED_GROUP = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
 
 
 def _tidy(cell: str) -> str:
-    text = cell.strip().replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
+    text = cell.strip().translate(_LOOKALIKES)
     if text[:1] == "(" and text[-1:] == ")":
         text = "-" + text[1:-1]
     return _SPACED_GROUP.sub("", text.lstrip("'"))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from dcn.errors import InputError
-from dcn.fleet.numbers import BLANKS, decimal_mark, parse_number
+from dcn.fleet.numbers import BLANKS, decimal_mark, is_number, parse_number
 from dcn.fleet.table import Row, Table, TableFile, read_table, squash
 from dcn.fleet.text import LEGACY_ENCODING, closest, fault, listing, quote, warn
 from dcn.units import KW_PER_UNIT, to_kw
@@ -15,8 +15,9 @@ from dcn.units import KW_PER_UNIT, to_kw
 MAX_RECORDS = 1_000_000
 
 _REMARKS = frozenset({"note", "notes", "comment", "comments", "remarks", "description"})
-_TOTALS = re.compile(r"(grand |sub)?(totals?|sum|count|average|mean)\b", re.IGNORECASE)
+_TOTALS = re.compile(r"(grand |sub)?(totals?|sum|count|average|mean)($|[\s:])", re.IGNORECASE)
 _UNIT_ENDING = re.compile(r"_(kw|kwh|pct|s|ms|kw_per_s)$")
+_UNIT = re.compile(r"|[kmg]?wh?|kw/s|%|pct|ms|s|-")
 _MISSING_NUMBER = -9999
 
 
@@ -38,7 +39,7 @@ class Schema:
     def spellings(self) -> dict[str, tuple[str, str]]:
         """By squashed header: the column, and the unit of power that the header states."""
         names = {name: name for name in self.required + self.optional} | dict(self.aliases)
-        table = {}
+        table: dict[str, tuple[str, str]] = {}
         for spelling, name in names.items():
             if match := re.fullmatch(r"(.*_)kw(h?)", spelling):
                 table |= {squash(match[1] + u + match[2]): (name, u) for u in KW_PER_UNIT}
@@ -100,13 +101,8 @@ def _find_layout(table: Table, schema: Schema, spellings: dict[str, tuple[str, s
     line, cells = header
     needed = f"the columns {', '.join(schema.required)}"
     if named(header) < min(2, len(schema.required)):
-        size = len(schema.required)
-        for line, cells in table.head:
-            if len(cells) >= size and schema.is_row(cells[:size]):
-                columns = {name: (index, "kw") for index, name in enumerate(schema.required)}
-                return _Layout(None, line, columns)
-        raise fault(table.path, table.head[0][0], f"found no header with {needed}")
-    columns = {}
+        return _without_header(table, schema)
+    columns: dict[str, tuple[int, str]] = {}
     for index, cell in enumerate(cells):
         if squash(cell) in spellings:
             name, unit = spellings[squash(cell)]
@@ -122,6 +118,32 @@ def _find_layout(table: Table, schema: Schema, spellings: dict[str, tuple[str, s
         if name not in columns:
             raise fault(table.path, line, f"there is no column {name}: the header needs {needed}")
     return _Layout(header, line + 1, columns)
+
+
+def _without_header(table: Table, schema: Schema) -> _Layout:
+    size = len(schema.required)
+    full = [(line, cells) for line, cells in table.head if len(cells) >= size and all(cells[:size])]
+    if not any(schema.is_row(cells[:size]) for _, cells in full):
+        cause = f"found no header with the columns {', '.join(schema.required)}"
+        raise fault(table.path, table.head[0][0], cause)
+    numbers = [index for index, name in enumerate(schema.required) if name in schema.numeric]
+    # A row with its numbers in place is a record even if it is a bad one.
+    line, cells = next(
+        (line, cells)
+        for line, cells in full
+        if schema.is_row(cells[:size]) or any(is_number(cells[index]) for index in numbers)
+    )
+    if any(cells[size:]):
+        raise _needs_header(table, line, schema)
+    if full[0][0] < line:
+        what = f"skipped {quote(' '.join(full[0][1]))}, and read {', '.join(schema.required)}"
+        warn(table.path, full[0][0], what + " by position")
+    return _Layout(None, line, {name: (n, "kw") for n, name in enumerate(schema.required)})
+
+
+def _needs_header(table: Table, line: int, schema: Schema) -> InputError:
+    cause = f"add a header: without one, only {', '.join(schema.required)} can be told apart"
+    return fault(table.path, line, cause)
 
 
 def _refuse_near_miss(table: Table, line: int, header: str, absent: list[str]) -> None:
@@ -142,15 +164,18 @@ def _body(table: Table, layout: _Layout, schema: Schema) -> list[Row]:
         cells = [cell.strip() for cell in raw]
         if line >= layout.first_line and cells != header and not re.match(r"#(\s|#|$)", cells[0]):
             rows.append((line, cells + [""] * (width - len(cells))))
+    if header and rows and _is_units_row(table, layout, rows[0]):
+        del rows[0]
     required = [layout.columns[name][0] for name in schema.required]
 
     def is_remark(cells: list[str]) -> bool:
         if schema.is_row([cells[index] for index in required]):
             return False
         filled = [cell for cell in cells if cell]
-        prose = " " in filled[0] or not cells[required[0]]
-        # Prose with a comma in it spreads over two cells.
-        return bool(_TOTALS.match(filled[0])) or (prose and len(filled) <= 1 + (" " in filled[0]))
+        # A sentence with a comma in it spreads over two cells.
+        sentence = all(" " in cell for cell in filled) and filled[0].count(" ") >= 2
+        aside = " " in filled[0] or filled[0][0] == "#" or not cells[required[0]]
+        return bool(_TOTALS.match(filled[0])) or sentence or (aside and len(filled) == 1)
 
     footer = None
     while rows and is_remark(rows[-1][1]):
@@ -161,12 +186,23 @@ def _body(table: Table, layout: _Layout, schema: Schema) -> list[Row]:
     rows = [row for row in rows if not (row[1][0].startswith("#") and is_remark(row[1]))]
     for row in rows:
         if header is None and any(row[1][width:]):
-            cause = (
-                f"add a header: without one, only {', '.join(schema.required)} can be told apart"
-            )
-            raise fault(table.path, row[0], cause)
+            raise _needs_header(table, row[0], schema)
         table.refuse_overflow(row, width)
     return rows
+
+
+def _is_units_row(table: Table, layout: _Layout, row: Row) -> bool:
+    """A second header row, of units. They must be those that the first one states."""
+    line, cells = row
+    units = [cell.strip("()[] ").lower() for cell in cells]
+    if not all(_UNIT.fullmatch(unit) for unit in units) or not any(len(u) > 1 for u in units):
+        return False
+    for name, (index, stated) in layout.columns.items():
+        given = units[index].removesuffix("h")
+        if given in KW_PER_UNIT and given != stated:
+            cause = f"the unit {quote(cells[index])} is not the one in the header of {name}"
+            raise fault(table.path, line, cause)
+    return True
 
 
 def _check_other_columns(table: Table, layout: _Layout, rows: list[Row]) -> None:

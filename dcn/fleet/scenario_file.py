@@ -74,7 +74,7 @@ class _ScenarioFile(Section):
     inverters: SimulationSettings = SimulationSettings()
     signal: SignalSettings | None = None
     feeder: FeederTable | None = None
-    events: list[EventSettings] = []
+    events: list[EventSettings] = Field(default_factory=list)
 
     @field_validator("link_delay_ms", mode="before")
     @classmethod
@@ -166,7 +166,7 @@ def _events(file: TomlFile, settings: _ScenarioFile, fleet: Fleet) -> list[Event
     for index, event in enumerate(settings.events):
         for key in ("crash", "restart", "cut", "heal"):
             given = getattr(event, key)
-            names = (given,) if isinstance(given, str) else given or ()
+            names = [given] if isinstance(given, str) else list(given or ())
             for name in names:
                 if name not in fleet.nodes:
                     cause = f"{quote(name)} is not a node of the fleet{hint(name, fleet.nodes)}"

@@ -190,6 +190,10 @@ def _times(
     order = settings.date_order or layout.date_order
     stamped = bool(layout.stamp or layout.calendar)
     if settings.step_s is not None:
+        if not layout.time_columns and (skipped := lines[-1] - lines[0] + 1 - len(lines)):
+            line = next(a + 1 for a, b in pairwise(lines) if b > a + 1)
+            what = f"skipped {count(skipped, 'blank row')}; if a sample is missing, write N/A there"
+            warn(table.path, line, what)
         first = read_stamps(table.path, stamps[:1], lines, order)[0] if stamped else 0.0
         return array("d", [first + index * settings.step_s for index in range(len(lines))])
     if stamped:
@@ -331,5 +335,9 @@ def _report_gaps(path: Path, series: Series) -> None:
         longest.line,
         f"{count(series.missing, 'sample')} missing in {count(len(series.gaps), 'gap')}, "
         f"the longest from {longest.start_s:,.10g} s to {longest.end_s:,.10g} s; "
-        "the value before a gap holds through it",
+        + (
+            "the value before a gap holds through it"
+            if series.times_s[0] == 0
+            else f"a gap holds the value before it, and the first is at {series.times_s[0]:g} s"
+        ),
     )

@@ -1,13 +1,14 @@
 """node.toml and aggregator.toml. A node's process imports this, so it stays light."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from dcn.devices.address import parse_address
+from dcn.devices.address import group_by_endpoint
 from dcn.devices.settings import DeviceSettings
+from dcn.errors import InputError
 from dcn.fleet.fields import (
     FORMAT_VERSION,
     NODE_PORT,
@@ -53,17 +54,15 @@ class NodeSettings(Section):
     tls: TlsSettings | None = None
     protocol: ProtocolSettings = ProtocolSettings()
     site: SiteLimits = SiteLimits()
-    neighbours: list[NeighbourSettings] = []
-    devices: list[DeviceSettings] = []
+    neighbours: list[NeighbourSettings] = Field(default_factory=list)
+    devices: list[DeviceSettings] = Field(default_factory=list)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         _refuse_repeats("neighbours", (each.id for each in self.neighbours))
         _refuse_repeats("devices", (each.id for each in self.devices))
-        for index, device in enumerate(self.devices):
-            if device.address and connection(device) in map(connection, self.devices[:index]):
-                cause = f"an earlier {device.kind} has the address and unit of {quote(device.id)}"
-                raise KeyedError(cause, "devices", index, "address")
+        if clash := bus_clash(self.devices):
+            raise KeyedError(clash[1], "devices", clash[0], "address")
         addresses: dict[Key, str] = {("listen",): self.listen}
         for index, neighbour in enumerate(self.neighbours):
             if neighbour.id == self.id:
@@ -86,7 +85,7 @@ class ServiceSettings(Section):
     journal: Path = Path("journal.sqlite")
     retention_days: float = Field(default=30.0, gt=0, le=36_500)
     modbus_listen: ListenAddress | None = None
-    allowed_hosts: list[str] = []
+    allowed_hosts: list[str] = Field(default_factory=list)
 
 
 class AggregatorSettings(Section):
@@ -111,9 +110,18 @@ class AggregatorSettings(Section):
         return self
 
 
-def connection(device: DeviceSettings) -> object:
-    """Equal for two settings that would command the same real device."""
-    return device.address and (parse_address(device.address), device.unit, device.kind)
+def bus_clash(devices: Sequence[DeviceSettings]) -> tuple[int, str] | None:
+    """The first of a node's devices that cannot share its bus with those before it, and why."""
+    earlier: list[DeviceSettings] = []
+    for index, device in enumerate(devices):
+        if device.address is not None:
+            try:
+                for other in earlier:
+                    group_by_endpoint([other, device])
+            except InputError as error:
+                return index, str(error)
+            earlier.append(device)
+    return None
 
 
 def _refuse_repeats(table: str, ids: Iterable[str]) -> None:

@@ -2,8 +2,11 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 
+from dcn.devices.register_map import load_for
+from dcn.devices.settings import DeviceSettings
 from dcn.fleet.graph import QUICK_EFFORT, Graph, WeakPoint, distances
 from dcn.fleet.model import Fleet, FleetNode
 
@@ -29,6 +32,14 @@ class Survey:
     weights: str
     sharing: str
     weak_points: list[WeakPoint]
+
+
+def check_register_maps(devices: Iterable[DeviceSettings], lease_s: float) -> None:
+    """Refuse now what a node would refuse as it starts."""
+    alike = {(d.register_map, d.min_kw, d.rated_kw, d.write_function): d for d in devices}
+    for device in alike.values():
+        if device.register_map is not None:
+            load_for(device, device.register_map, lease_s)
 
 
 def survey(fleet: Fleet) -> Survey:

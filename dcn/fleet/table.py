@@ -176,19 +176,21 @@ def _by_rows(lines: list[str], decimal: str | None) -> str:
         return " "
     if most(","):
         # A single column is read with a delimiter that it does not hold.
-        return ";" if _one_column_of_decimal_commas(bare, decimal) else ","
+        return ";" if _one_column_of_decimal_commas(lines, decimal) else ","
     return " " if most(r"\w +\S") else ","
 
 
 def _one_column_of_decimal_commas(lines: list[str], decimal: str | None) -> bool:
     """Whether lines such as `0,25` are one number each, and not two."""
-    numbers = [re.fullmatch(r"([+-]?\d+)(,\d+([eE][+-]?\d+)?)?", line) for line in lines]
+    numbers = [re.fullmatch(r"([+-]?\d+)(,\d+([eE][+-]?\d+)?)?\s*", line) for line in lines]
     found = [match for match in numbers if match]
     if not found or 2 * len(found) < len(lines) or decimal == ".":
         return False
     first = numbers.index(found[0])
-    if decimal == "," or first > 0:
-        return decimal == "," or "," not in lines[first - 1]
+    if first > 0:
+        return "," not in lines[first - 1]
+    if decimal == ",":
+        return True
     return any(match[1] == "-0" or re.match(r",0\d", match[2] or "") for match in found)
 
 

@@ -147,8 +147,8 @@ def read_stamps(
         if not date:
             if not text:
                 raise fault(path, lines[index], "this row has no time")
-            # A step of over half the dial is the clock passing midnight, in either direction.
-            if abs(seconds - previous) > 0.75 * wraps_s and max(seconds, previous) <= wraps_s:
+            # A step of half the dial is the clock passing midnight, in either direction.
+            if abs(seconds - previous) >= wraps_s / 2 and max(seconds, previous) <= wraps_s:
                 backwards = seconds > previous
                 if not backwards or (index > 1 and times[-1] < times[-2]):
                     wrapped_s += -wraps_s if backwards else wraps_s

@@ -146,6 +146,8 @@ class TomlFile:
             cause = "this is set twice"
         elif re.search("[“”‘’]", text):
             cause = 'use straight quotes (")'
+        elif "\N{NO-BREAK SPACE}" in self._lines[line - 1]:
+            cause = "this line has a no-break space, as pasted from a web page: type it again"
         elif "\\" in text:
             cause += "; write paths with / or in 'single quotes'"
         elif re.search(r"=\s*[+-]?\d+,\d", text):

@@ -82,7 +82,7 @@ def _rows(path: Path, formulas: Any, values: Any, max_rows: int) -> Rows:
 
 
 def _fill_results(texts: list[str], row: Iterable[Any]) -> None:
-    """A formula that was never calculated stays as typed, to be refused instead of read as blank."""
+    """A formula that was never calculated stays as typed, to be refused and not read as blank."""
     for index, cell in enumerate(row):
         if cell.value is not None or cell.data_type != "n":
             texts[index] = _text(cell)
