@@ -59,7 +59,7 @@ def fleet_alarms(fleet: FleetStatus) -> tuple[Alarm, ...]:
 
 
 def _falls_short(fleet: FleetStatus) -> bool:
-    if not fleet.settled or fleet.shortfall_kw is None:
+    if fleet.shortfall_kw is None:
         return False
     # A reserved share has its own alarm, and is not a lack of capacity.
     noise_kw = max(fleet.accuracy_kw, 1e-4 * width_kw(fleet), 1e-3)

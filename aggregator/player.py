@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass
 from time import monotonic
@@ -59,7 +59,7 @@ class Player:
         times_s = self._signal.series.times_s
         await self._sleep_until(min(times_s[0], self._duration_s))
         while (now_s := self.elapsed_s) < self._duration_s:
-            due = self.tally.due = bisect_right(times_s, now_s)
+            due = bisect_right(times_s, now_s)
             next_s = min(times_s[due] if due < len(times_s) else math.inf, self._duration_s)
             if await self.is_overridden():
                 return
@@ -68,6 +68,11 @@ class Player:
                 await self._sleep_until(next_s)
             else:
                 await self._sleep_until(min(next_s, now_s + _RETRY_S))
+
+    def finish(self) -> None:
+        """Count what fell due, when playing has ended in any way."""
+        played_s = self.tally.played_s = round(self.elapsed_s, 6)
+        self.tally.due = bisect_left(self._signal.series.times_s, played_s)
 
     async def is_overridden(self) -> bool:
         """An operator's release must not be undone two seconds later."""

@@ -21,8 +21,8 @@ from dcn.node import loop
 from dcn.protocol.status import FleetStatus
 from dcn.units import format_power
 
-_DELIVERY_S = 5.0
-"""How long `--wait` gives the inverters once dispatch has settled."""
+_RESPONSE_S = 3.0
+"""What `--wait` gives inverters to respond and be read. The news then takes 0.2 of a lease."""
 _GLANCE_S = 1.0
 """Tree weights settle within this, which fills in the JSON even without `--wait`."""
 
@@ -105,17 +105,25 @@ class _Waiter:
         return self._over(fleet) or (fleet.settled and self._receipt.current_in(fleet))
 
     async def until_safe_to_leave(self, timeout_s: float, *, glance: bool) -> Snapshot:
-        snapshot = await self._access.until(self._settled, _GLANCE_S if glance else 0.0)
-        if self._access.through_service or not snapshot.fleet.moving:
-            return snapshot
-        self._progress.tell(
-            "a command node is out of reach and may still serve its share of the last command; "
-            f"staying up to {format_duration(self._lease_s)} to move that share to the others"
-        )
-        return await self._access.until(
-            lambda now: self._over(now.fleet) or (now.fleet.accepted and not now.fleet.moving),
-            min(timeout_s, 3 * self._lease_s),
-        )
+        access = self._access
+        snapshot = await access.snapshot()
+        if snapshot.fleet.reserved_kw and not access.through_service:
+            # Just after a loss, the rest have yet to agree whether they are enough to take over.
+            snapshot = await access.until(
+                lambda now: now.fleet.moving or self._settled(now), _GLANCE_S
+            )
+        if snapshot.fleet.moving and not access.through_service:
+            self._progress.tell(
+                "a command node is out of reach and may still serve its share of the last command; "
+                f"staying up to {format_duration(self._lease_s)} to move that share to the others"
+            )
+            snapshot = await access.until(
+                lambda now: self._over(now.fleet) or not now.fleet.moving,
+                min(timeout_s, 3 * self._lease_s),
+            )
+            # `moving` ends when the move is decided, which is before it has been heard.
+            glance = True
+        return await access.until(self._settled, _GLANCE_S) if glance else snapshot
 
     async def until_settled(self, timeout_s: float) -> Snapshot:
         def settled(snapshot: Snapshot) -> bool:
@@ -139,7 +147,7 @@ class _Waiter:
             snapshot = now if now.fleet.settled else snapshot
             return _near(snapshot.fleet)
 
-        await self._access.until(delivered, _DELIVERY_S)
+        await self._access.until(delivered, _RESPONSE_S + 0.2 * self._lease_s)
         if not _near(snapshot.fleet) and self._receipt.current_in(snapshot.fleet):
             self._progress.tell("warning: the inverters have not yet reached their setpoints")
         return snapshot
@@ -161,8 +169,12 @@ def _json(receipt: Receipt, snapshot: Snapshot, settled: bool) -> dict[str, obje
         "repeated": receipt.repeated,
         "journalled": receipt.journalled,
     }
-    # Until then, these two belong to another command.
-    return result if settled else result | {"dispatched_kw": None, "shortfall_kw": None}
+    # Neither may be left to describe another command.
+    if not settled:
+        result["dispatched_kw"] = None
+    if not receipt.current_in(snapshot.fleet):
+        result["shortfall_kw"] = None
+    return result
 
 
 def _sentence(receipt: Receipt, fleet: FleetStatus, *, settled: bool, current: bool) -> str:

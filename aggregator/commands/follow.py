@@ -89,12 +89,12 @@ async def _follow(
         with _new_record(args.record) as record:
             player = Player(access, signal, duration_s, progress.tell)
             stopped_by = await _play(player, record, duration_s, progress)
-        player.tally.played_s = round(player.elapsed_s, 3)
+        player.finish()
         if not await player.is_overridden():
             endings: dict[str, Order] = {
                 "release": Release(),
                 "base": Send(power_kw=signal.base_kw),
-                "last": Send(power_kw=player.power_at(player.elapsed_s - 1e-6)),
+                "last": Send(power_kw=player.power_at(player.tally.played_s - 1e-6)),
             }
             if not (await access.submit(endings[args.then])).accepted:
                 raise DcnError("no command node confirmed the closing command")

@@ -59,7 +59,7 @@ def _rows(snapshot: Snapshot, through_service: bool) -> list[tuple[str, str]]:
         rows = [
             ("Command", f"{format_power(fleet.command_kw)}, {state}, {left} left"),
             ("Dispatched", _power(fleet.dispatched_kw)),
-            ("Shortfall", _power(fleet.shortfall_kw if fleet.settled else None)),
+            ("Shortfall", _power(fleet.shortfall_kw)),
         ]
     span = _power(None)
     if fleet.max_kw is not None:

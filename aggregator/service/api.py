@@ -1,5 +1,6 @@
 """The HTTP routes and the live page."""
 
+import asyncio
 import math
 import time
 from collections.abc import Iterator
@@ -103,8 +104,14 @@ def create_app(desk: Desk, policy: Policy) -> ASGIApp:
 def _routes(desk: Desk) -> APIRouter:
     routes = APIRouter()
 
-    async def submit(order: Order, response: Response) -> Receipt:
-        receipt = await desk.submit(order, "http", ready_wait_s=_READY_WAIT_S)
+    async def submit(order: Order, request: Request, response: Response) -> Receipt:
+        await desk.connection.until(desk.connection.ready, _READY_WAIT_S)
+        # After a stall, a request may be one whose sender gave up and has sent newer commands
+        # another way. A turn of the loop brings in the news that it hung up.
+        await asyncio.sleep(0.001)
+        if await request.is_disconnected():
+            raise RefusedError("the client hung up before the command was issued")
+        receipt = await desk.submit(order, "http")
         response.status_code = 200 if receipt.accepted else 202
         return receipt
 
@@ -114,14 +121,14 @@ def _routes(desk: Desk) -> APIRouter:
         return desk.snapshot()
 
     @routes.post("/command", responses=_ORDER_ANSWERS)
-    async def command(order: Send, response: Response) -> Receipt:
+    async def command(order: Send, request: Request, response: Response) -> Receipt:
         """Issue a command, or a change to the live one."""
-        return await submit(order, response)
+        return await submit(order, request, response)
 
     @routes.post("/release", responses=_ORDER_ANSWERS)
-    async def release(order: Release, response: Response) -> Receipt:
+    async def release(order: Release, request: Request, response: Response) -> Receipt:
         """End the command. The body may be `{}`."""
-        return await submit(order, response)
+        return await submit(order, request, response)
 
     @routes.get("/commands")
     async def commands(limit: Annotated[int, Query(ge=1, le=1000)] = 20) -> list[Entry]:

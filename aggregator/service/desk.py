@@ -70,9 +70,9 @@ class Desk:
         alarms.sort(key=lambda alarm: alarm.severity)
         return Snapshot(time.time(), fleet, tuple(alarms))
 
-    async def submit(self, order: Order, source: str, *, ready_wait_s: float = 0.0) -> Receipt:
+    async def submit(self, order: Order, source: str) -> Receipt:
         try:
-            await self.connection.reach(ready_wait_s)
+            await self.connection.reach(timeout_s=0)
             async with self._turn:
                 sequence, command_kw, repeated = await self._issue_once(order, source)
         except DcnError as error:

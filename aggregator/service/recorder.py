@@ -21,7 +21,7 @@ FLUSH_S = 5.0
 """Totals are written in batches, to spare an SD card. Commands are written at once."""
 PRUNE_S = 600.0
 WRITE_WAIT_S = 2.0
-LOOKUP_WAIT_S = 0.5
+LOOKUP_WAIT_S = 2.0
 QUEUED_ROWS = 10_000
 """Of each kind, while the disk takes nothing. Past that the oldest are lost."""
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT)

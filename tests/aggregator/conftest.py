@@ -1,15 +1,19 @@
+import asyncio
 import json
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import pytest
 import structlog
 
 from aggregator.cli import main
+from aggregator.connection import Connection
+from dcn.fleet.settings import load_aggregator
 from dcn.node.logs import flush_logs
-from tests.aggregator.support import Fleet, Service, battery, wait_for
+from tests.aggregator.support import PATIENCE_S, Fleet, Service, battery
 
 
-@pytest.fixture(scope="package")
+@pytest.fixture(scope="module")
 def fleet(tmp_path_factory):
     """Three nodes with a range of -300 to 400 kW. Tests leave it running, with any command."""
     folder = tmp_path_factory.mktemp("fleet")
@@ -19,15 +23,18 @@ def fleet(tmp_path_factory):
         "c": [battery("small", 100)],
     }
     fleet = Fleet(folder, devices, ["a", "c"])
-    service = Service(fleet.config(folder))
+
+    async def whole():
+        async with Connection(load_aggregator(fleet.config(folder)), passive=True) as connection:
+            assert await connection.until(lambda: connection.status().max_kw == 400, PATIENCE_S)
+
     try:
         fleet.start()
-        service.start()
-        wait_for(lambda: (service.fleet()["max_kw"] or 0) > 399)
-        service.close()
+        # In a thread, because a browser's driver keeps a loop running in this one.
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(asyncio.run, whole()).result()
         yield fleet
     finally:
-        service.close()
         fleet.kill()
 
 

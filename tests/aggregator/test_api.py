@@ -3,10 +3,13 @@
 import csv
 import io
 import math
+import os
+import signal
 import socket
 import struct
 from concurrent.futures import ThreadPoolExecutor
 
+import httpx
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 from pymodbus.client import ModbusTcpClient
@@ -69,6 +72,20 @@ def test_a_request_id_counts_once_however_late_or_often_it_comes(service):
 
     reused = service.http.post("api/v1/command", json={"power_kw": 8, "request_id": "x"})
     assert reused.status_code == 409
+
+
+def test_a_command_abandoned_during_a_stall_is_not_issued_late(service):
+    sequence = service.send(5)["sequence"]
+    service.process.send_signal(signal.SIGSTOP)
+    try:
+        wait_for(lambda: os.waitpid(service.process.pid, os.WUNTRACED | os.WNOHANG)[0])
+        with pytest.raises(httpx.ReadTimeout):
+            brief = httpx.Timeout(PATIENCE_S, read=0.1)
+            service.http.post("api/v1/command", json={"power_kw": 99}, timeout=brief)
+    finally:
+        service.process.send_signal(signal.SIGCONT)
+    assert service.send(1, delta=True)["command_kw"] == 6
+    assert service.get("commands")[1]["sequence"] == sequence
 
 
 JSON = {"Content-Type": "application/json"}
@@ -139,7 +156,7 @@ def test_no_answer_lets_another_page_read_or_frame_it(service):
 
 def test_metrics(service):
     service.send(500)
-    wait_for(lambda: service.alarms() == ["shortfall"])
+    wait_for(lambda: service.alarms() == ["shortfall"] and service.fleet()["settled"])
     families = text_string_to_metric_families(service.http.get("metrics").text)
     values = {(s.name, *s.labels.values()): s.value for each in families for s in each.samples}
     assert values["dcn_fleet_command_kw",] == 500

@@ -41,14 +41,14 @@ def test_a_signal_is_played_and_recorded(cli, fleet, tmp_path):
     path, record = write_signal(tmp_path, [1, -1, 0.5], 0.6), tmp_path / "record.csv"
     config = ["--config", fleet.config(tmp_path)]
     words = ["follow", path, "--base", "-50kW", "--band", "100kW", "--record", record, *config]
+    cli("send", "50kW", "--wait", *config)
     tally = cli(*words, "--json").json
     assert (tally["due"], tally["played_s"]) == (3, 1.8)
 
     rows = list(csv.DictReader(io.StringIO(record.read_text())))
     asked = {0.0: 50, 0.6: -150, 1.2: 0, 1.8: 0}
-    assert len(rows) >= 2
     assert all(float(row["command_kw"]) == asked[float(row["t_s"])] for row in rows)
-    assert any(round(float(row["delivered_kw"])) in (50, -150, 0) for row in rows[1:])
+    assert float(rows[0]["delivered_kw"]) == pytest.approx(50, abs=1)
     assert cli("status", "--json", *config).json["command_kw"] is None
 
     before = record.read_text()

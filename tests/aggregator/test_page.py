@@ -8,7 +8,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from tests.aggregator.support import HOST, PATIENCE_S, TOKEN, free_address, with_token
+from tests.aggregator.support import HOST, PATIENCE_S, TOKEN, Service, free_address, with_token
 
 playwright = pytest.importorskip("playwright.sync_api", reason="playwright is not installed")
 expect = playwright.expect
@@ -39,13 +39,21 @@ def page(browser):
     assert errors == []
 
 
+@pytest.fixture(scope="module")
+def service(fleet, tmp_path_factory):
+    service = Service(fleet.config(tmp_path_factory.mktemp("page"), modbus_listen=free_address()))
+    try:
+        yield service.start()
+    finally:
+        service.close()
+
+
 def order(page, button, answer="Confirm"):
     page.get_by_role("button", name=button, exact=True).click()
     page.get_by_role("button", name=answer).click()
 
 
-def test_an_operator_watches_sends_and_releases(page, fleet, new_service, tmp_path):
-    service = new_service(fleet.config(tmp_path)).start()
+def test_an_operator_watches_sends_and_releases(page, service):
     urls, complaints = [], []
     page.on("request", lambda request: urls.append(request.url))
     page.on("console", lambda line: line.type == "error" and complaints.append(line.text))
@@ -78,8 +86,7 @@ def test_an_operator_watches_sends_and_releases(page, fleet, new_service, tmp_pa
     assert complaints == []
 
 
-def test_a_change_whose_answer_was_lost_counts_once(page, fleet, new_service, tmp_path):
-    service = new_service(fleet.config(tmp_path)).start()
+def test_a_change_whose_answer_was_lost_counts_once(page, service):
     service.send(10)
 
     def lose_the_answer(route):
@@ -98,8 +105,8 @@ def test_a_change_whose_answer_was_lost_counts_once(page, fleet, new_service, tm
 
 
 def test_on_a_phone_with_a_token_it_says_when_it_is_stale(page, new_fleet, new_service, tmp_path):
-    hostile = "<img src=x>"
-    fleet = new_fleet({"a": [], hostile: []}, ("a", hostile)).start("a")
+    markup = "<img src=x>"
+    fleet = new_fleet({"a": [], markup: []}, ("a", markup)).start("a")
     config = fleet.config(tmp_path, token_file=with_token(tmp_path))
     service = new_service(config, token=TOKEN).start()
     page.set_viewport_size({"width": 360, "height": 740})
@@ -109,7 +116,7 @@ def test_on_a_phone_with_a_token_it_says_when_it_is_stale(page, new_fleet, new_s
     expect(page.locator("#login-result")).to_contain_text("does not accept")
     page.fill("#token", TOKEN)
     page.keyboard.press("Enter")
-    expect(page.locator("#alarms")).to_contain_text(f"No link to command node {hostile}.")
+    expect(page.locator("#alarms")).to_contain_text(f"No link to command node {markup}.")
     assert page.evaluate("() => document.documentElement.scrollWidth") <= 360
     with page.expect_download() as download:
         page.get_by_role("button", name="Totals CSV").click()
@@ -152,8 +159,7 @@ TRY_EVERY_WAY = """async ([url, modbus, frame]) => {
 }"""
 
 
-def test_another_page_cannot_command_the_fleet(page, fleet, new_service, tmp_path):
-    service = new_service(fleet.config(tmp_path, modbus_listen=free_address())).start()
+def test_another_page_cannot_command_the_fleet(page, service):
     sequence = service.send(10)["sequence"]
     frame = list(struct.pack(">3H2B2HBf", 1, 0, 11, 1, 16, 0, 2, 4, 13.0))
     with ThreadingHTTPServer((HOST, 0), OtherSite) as site:

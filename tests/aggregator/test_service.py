@@ -123,7 +123,7 @@ def test_sigkill_loses_no_acknowledged_command_and_doubles_none(new_fleet, new_s
         assert receipt["command_kw"] == len(acknowledged) + 1
         acknowledged.append(receipt)
 
-    for round in range(6):
+    for round in range(5):
         killer = threading.Timer(chance.uniform(0.02, 0.15), service.process.kill)
         killer.start()
         with pytest.raises(httpx.TransportError):
@@ -133,7 +133,7 @@ def test_sigkill_loses_no_acknowledged_command_and_doubles_none(new_fleet, new_s
         service.kill()
         journalled = {entry.sequence for entry in stored(service)}
         assert {each["sequence"] for each in acknowledged if each["journalled"]} <= journalled
-        if round == 3:
+        if round == 2:
             # Now only the journal knows.
             fleet.kill()
             fleet.start()

@@ -7,7 +7,7 @@ const colour = (name) => () => getComputedStyle(document.body).getPropertyValue(
 
 export function createChart(element) {
   let shown = [0, 1];
-  const size = () => ({ width: element.clientWidth, height: element.clientWidth < 500 ? 230 : 290 });
+  const size = () => ({ width: element.clientWidth, height: 270 });
   const axis = {
     stroke: colour("muted"),
     font: "12px system-ui, sans-serif",
@@ -25,12 +25,12 @@ export function createChart(element) {
   const plot = new uPlot(
     {
       ...size(),
-      padding: [10, 12, 0, 0],
+      padding: [10, 24, 0, 0],
       cursor: { y: false, drag: { x: false, y: false } },
       scales: { x: { range: () => shown } },
       axes: [
-        { ...axis, size: 32, space: 75, values: timeLabels },
-        { ...axis, size: 66, values: (_, ticks) => ticks.map((kw) => power(kw)) },
+        { ...axis, size: 32, space: labelSpace, values: timeLabels },
+        { ...axis, size: 76, values: (_, ticks) => ticks.map((kw) => power(kw)) },
       ],
       series: [
         { label: "Time", value: legend(moment) },
@@ -59,14 +59,24 @@ export function createChart(element) {
       if (sample.time_s - last > 2 * history.step_s + 2) add(last + history.step_s, null);
       add(sample.time_s, sample);
     }
-    shown = [history.since_s, history.until_s];
+    // A record shorter than the span fills the chart.
+    const first = columns[0][0] ?? history.since_s;
+    shown = [Math.min(first, history.until_s - 60), history.until_s];
     plot.setData(columns);
-    element.dataset.samples = history.samples.length;
   };
 }
 
+// A narrow chart has room for labels in whole minutes, which are shorter.
+function labelSpace(_plot, _axis, from, to, widthPx) {
+  return widthPx < 280 && to - from > 200 ? 42 : 70;
+}
+
 function timeLabels(_plot, ticks, _axis, _space, stepSeconds) {
-  const options =
-    stepSeconds >= 86_400 ? { month: "short", day: "numeric" } : { timeStyle: stepSeconds < 60 ? "medium" : "short", hourCycle: "h23" };
-  return ticks.map((tick) => new Date(tick * 1000).toLocaleString([], options));
+  const day = { month: "short", day: "numeric" };
+  const time = { timeStyle: stepSeconds < 60 ? "medium" : "short", hourCycle: "h23" };
+  return ticks.map((tick) => {
+    const date = new Date(tick * 1000);
+    const midnight = date.getHours() + date.getMinutes() + date.getSeconds() === 0;
+    return date.toLocaleString([], midnight ? day : time);
+  });
 }

@@ -1,13 +1,13 @@
 // Numbers as people read them.
 
+// Always kW, as in the alarms and on the command line, so that figures compare at a glance.
 export function power(kw, { signed = false } = {}) {
   if (kw == null) return "–";
-  const large = Math.abs(kw) >= 999.95;
-  const text = (large ? kw / 1000 : kw).toLocaleString("en", {
-    maximumFractionDigits: large ? 3 : Math.abs(kw) < 10 ? 2 : 1,
+  const text = kw.toLocaleString("en", {
+    maximumFractionDigits: Math.abs(kw) < 10 ? 2 : Math.abs(kw) < 10_000 ? 1 : 0,
     signDisplay: signed ? "exceptZero" : "auto",
   });
-  return `${text === "-0" ? "0" : text.replace("-", "−")}\u00a0${large ? "MW" : "kW"}`;
+  return `${text === "-0" ? "0" : text.replace("-", "−")}\u00a0kW`;
 }
 
 export function duration(seconds) {

@@ -6,7 +6,7 @@ import { duration, moment, power } from "./format.js";
 import { createOrderForm } from "./order.js";
 
 const STALE_AFTER_MS = 3500;
-const SOURCES = { http: "Page, CLI or API", modbus: "SCADA", fleet: "Another aggregator" };
+const SOURCES = { http: "Page, CLI or API", modbus: "SCADA", fleet: "Learnt from the fleet" };
 
 const $ = (id) => document.getElementById(id);
 const put = (id, text) => {
@@ -87,7 +87,8 @@ function showFreshness() {
   const alarms = latest?.alarms.length;
   const live = alarms ? `Live, ${alarms} alarm${alarms > 1 ? "s" : ""}` : "Live, no alarms";
   put("freshness", stale ? `Stale${age}` : live);
-  $("freshness").className = `pill ${stale ? "critical" : alarms ? "warning" : "good"}`;
+  // The service lists the worst alarm first.
+  $("freshness").className = `pill ${stale ? "critical" : latest.alarms[0]?.severity ?? "good"}`;
   document.title = stale ? "Stale · dcn fleet" : `${power(latest.fleet.delivered_kw)} · dcn fleet`;
   offerForm(stale ? null : latest.fleet);
 }
@@ -106,7 +107,7 @@ function showTotals(fleet) {
   put("delivered-note", commanded && known
     ? `${power(fleet.delivered_kw - fleet.command_kw, { signed: true })} from the command`
     : "Measured at the inverters");
-  put("shortfall", power(commanded && fleet.settled ? fleet.shortfall_kw : null));
+  put("shortfall", power(commanded ? fleet.shortfall_kw : null));
   put("shortfall-note", commanded ? `${power(fleet.dispatched_kw)} dispatched` : "No command");
   $("shortfall").classList.toggle("attention", alarmed("shortfall"));
   put("nodes", `${fleet.nodes} of ${fleet.expected_nodes}`);
