@@ -8,7 +8,7 @@ import contextlib
 import socket
 import ssl
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from time import monotonic
 from typing import Protocol, cast
 
@@ -18,7 +18,7 @@ from websockets.http11 import Request, Response
 from websockets.protocol import State
 from websockets.server import ServerProtocol
 
-from dcn.node import limits, tls
+from dcn.node import frames, limits, tls
 from dcn.node.logs import printable
 from dcn.protocol.messages import Message
 from dcn.protocol.wire import WireError, decode
@@ -29,7 +29,6 @@ _FAREWELL_S = 1.0
 _MUTE_S = 120.0
 _TLS_HANDSHAKE = b"\x16\x03"
 _MISMATCH = b"HTTP/1.1 400 Bad Request\r\nContent-Length: 28\r\n\r\nboth ends need a [tls] table"
-_DATA = (Opcode.TEXT, Opcode.BINARY)
 
 
 class Owner(Protocol):
@@ -55,6 +54,7 @@ class Connection(asyncio.Protocol):
         self.session = session
         self.peer = ""
         self.host = ""
+        self.is_incoming = isinstance(websocket, ServerProtocol)
         self.from_aggregator = False
         self.is_open = False
         self.is_ended = False
@@ -64,7 +64,8 @@ class Connection(asyncio.Protocol):
         self._timer: asyncio.TimerHandle | None = None
         self._rate = limits.Bucket(limits.MESSAGES_PER_S, limits.MESSAGES_PER_S)
         self._handshake_bytes = 0
-        self._fragments = bytearray()
+        self._partial = b""
+        self._fragments: bytes | None = None
         self._paused = False
 
     def open(self, peer: str) -> None:
@@ -72,13 +73,13 @@ class Connection(asyncio.Protocol):
         self.peer, self.is_open = peer, True
         self._cancel_timer()
 
+    def send(self, payloads: Sequence[bytes]) -> None:
+        """Write some messages, in one piece."""
+        self._write(frames.pack(payloads, masked=not self.is_incoming))
+
     def flush(self) -> None:
-        """Write what has been given to `websocket`, in one piece."""
-        data = b"".join(self.websocket.data_to_send())
-        if self.session is not None:
-            data = self.session.encrypt(data)
-        if data and not self._transport.is_closing():
-            self._transport.write(data)
+        """Write what has been given to `websocket`."""
+        self._write(b"".join(self.websocket.data_to_send()))
 
     def close(self, reason: str, code: int | None = None, *, fault: bool = True) -> None:
         """End it, and give the peer a moment to read why."""
@@ -129,7 +130,10 @@ class Connection(asyncio.Protocol):
         data, rest = data[:_SLICE_BYTES], data[_SLICE_BYTES:]
         now = monotonic()
         try:
-            count = self._read(data, now) if self.is_open else self._read_handshake(data, now)
+            if not self.is_open:
+                count = self._read_handshake(data, now)
+            else:
+                count = self._parse(self.session.decrypt(data) if self.session else data, now)
         except ssl.SSLError as error:
             self.close(tls.explain(error))
             return
@@ -140,7 +144,7 @@ class Connection(asyncio.Protocol):
             self.abort(f"internal error: {printable(repr(error))}", fault=True)
             self._loop.call_exception_handler({"message": "message fault", "exception": error})
             return
-        wait_s = self._rate.spend(count + len(data) / limits.BYTES_PER_MESSAGE, now)
+        wait_s = self._rate.spend((count or 1) + len(data) / limits.BYTES_PER_MESSAGE, now)
         if (wait_s or rest) and not self.is_ended:
             if wait_s:
                 self._owner.throttled(self)
@@ -170,48 +174,49 @@ class Connection(asyncio.Protocol):
         if self._handshake_bytes > limits.HANDSHAKE_BYTES:
             self.abort(f"a handshake of over {limits.HANDSHAKE_BYTES} bytes", fault=True)
             return 0
-        if self.session is not None and self.session.certificate is None:
+        if self.session is not None:
+            verified = self.session.certificate is not None
             data = self.session.decrypt(data)
-            if self.session.certificate is not None:
+            if not verified and self.session.certificate is not None:
                 self._owner.secured(self)
             self.flush()
-            return self._parse(data, now) if data and not self.is_ended else 0
-        return self._read(data, now)
-
-    def _read(self, data: bytes, now: float) -> int:
-        return self._parse(data if self.session is None else self.session.decrypt(data), now)
+        # A line at a time, so that what follows the headers starts at a frame's first byte.
+        while data and not self.is_open and not self.is_ended:
+            line, newline, data = data.partition(b"\n")
+            self._feed(line + newline, now)
+        return 0 if self.is_ended else self._parse(data, now)
 
     def _parse(self, data: bytes, now: float) -> int:
-        websocket = self.websocket
-        websocket.receive_data(data)
-        events = websocket.events_received()
-        for event in events:
+        whole, self._partial = frames.split(self._partial + data, masked=self.is_incoming)
+        for raw, payload in whole:
             if self.is_ended:
                 break
-            if type(event) is not Frame:
-                self._on_handshake(cast(Request | Response, event))
-            elif not self.is_open:
-                self.abort("data before the handshake was answered", fault=True)
-            elif event.fin and event.opcode in _DATA:
-                self._deliver(event.data, now)
+            if payload is None or self._fragments is not None:
+                self._feed(raw, now)
             else:
-                self._on_rare_frame(event, now)
-        if websocket.state is not State.OPEN:
-            self._on_failure()
-        return len(events)
+                self._deliver(payload, now)
+        return len(whole)
 
-    def _deliver(self, data: bytes | bytearray | memoryview, now: float) -> None:
-        message = decode(bytes(data))
+    def _feed(self, data: bytes, now: float) -> None:
+        """The slow path: the handshake, fragments, control frames and faults."""
+        self.websocket.receive_data(data)
+        for event in self.websocket.events_received():
+            if isinstance(event, Request):
+                self._owner.requested(self, event)
+            elif isinstance(event, Response):
+                self._owner.answered(self, event)
+            else:
+                self._on_frame(event, now)
+        error = self.websocket.parser_exc or self.websocket.handshake_exc
+        if error is not None:
+            self.close(printable(str(error)))
+
+    def _deliver(self, data: bytes, now: float) -> None:
+        message = decode(data)
         if message is not None:
             self._owner.received(self, message, now)
 
-    def _on_handshake(self, event: Request | Response) -> None:
-        if isinstance(event, Request):
-            self._owner.requested(self, event)
-        else:
-            self._owner.answered(self, event)
-
-    def _on_rare_frame(self, frame: Frame, now: float) -> None:
+    def _on_frame(self, frame: Frame, now: float) -> None:
         if frame.opcode is Opcode.CLOSE:
             close = self.websocket.close_rcvd
             assert close is not None
@@ -222,15 +227,16 @@ class Connection(asyncio.Protocol):
             self.flush()
         elif frame.opcode is not Opcode.PONG:
             # websockets holds the fragments' total to the limit on a message.
-            self._fragments += frame.data
+            so_far = (self._fragments or b"") + frame.data
+            self._fragments = None if frame.fin else so_far
             if frame.fin:
-                whole, self._fragments = self._fragments, bytearray()
-                self._deliver(whole, now)
+                self._deliver(so_far, now)
 
-    def _on_failure(self) -> None:
-        error = self.websocket.parser_exc or self.websocket.handshake_exc
-        if error is not None:
-            self.close(printable(str(error)))
+    def _write(self, data: bytes) -> None:
+        if self.session is not None:
+            data = self.session.encrypt(data)
+        if data and not self._transport.is_closing():
+            self._transport.write(data)
 
     def _go_on(self, rest: bytes) -> None:
         if rest:

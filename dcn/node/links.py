@@ -132,7 +132,8 @@ class Links:
         for peer in effects.drops:
             if peer in self.open:
                 self.open[peer].abort("the peer went silent")
-        counters, written = self.counters, {}
+        counters = self.counters
+        batches: dict[Connection, list[bytes]] = {}
         last: Message | None = None
         data = b""
         for peer, message in effects.messages:
@@ -141,14 +142,13 @@ class Links:
                 continue
             if message is not last:
                 last, data = message, encode(message)
-            connection.websocket.send_text(data)
-            written[peer] = connection
+            batches.setdefault(connection, []).append(data)
             if type(message) is Ping:
                 counters.heartbeats_sent += 1
             else:
                 counters.messages_sent += 1
-        for connection in written.values():
-            connection.flush()
+        for connection, payloads in batches.items():
+            connection.send(payloads)
 
     async def close(self) -> None:
         """Say goodbye to every peer, and wait briefly for it to be heard."""
@@ -176,7 +176,7 @@ class Links:
 
     def connected(self, connection: Connection) -> None:
         self._sockets.add(connection)
-        incoming = isinstance(connection.websocket, ServerProtocol)
+        incoming = connection.is_incoming
         if self._closing or not (incoming or connection in self._dialled):
             connection.abort()
         elif not self.policy.is_safe(connection.host):
@@ -203,9 +203,6 @@ class Links:
     def requested(self, connection: Connection, request: Request) -> None:
         websocket, session = connection.websocket, connection.session
         assert isinstance(websocket, ServerProtocol)
-        if websocket.parser_exc is not None or websocket.close_rcvd is not None:
-            connection.abort("data before the handshake was answered", fault=True)
-            return
         try:
             caller = self.policy.admit(request.headers, session.peer if session else None)
             peer = caller.id if caller.role == "node" else self._name_aggregator()

@@ -14,6 +14,7 @@ from dcn.fleet.settings import NodeSettings
 from dcn.node import addresses
 from dcn.node.device_log import DeviceLog
 from dcn.node.logs import set_log_level
+from dcn.node.loop import settle_heap
 from dcn.node.notify import Notifier
 from dcn.node.runtime import NodeRuntime
 from dcn.node.snapshot import take_snapshot
@@ -63,6 +64,7 @@ async def serve(settings: NodeSettings, reread: Callable[[], NodeSettings]) -> N
         )
         if settings.tls is None and settings.allow_plaintext:
             log.warning("plain ws:// is allowed: whoever reaches this node can command it")
+        settle_heap()
         notifier.ready(_summary(runtime))
         await stop.wait()
         notifier.stopping()

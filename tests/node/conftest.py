@@ -6,9 +6,12 @@ import structlog
 
 from dcn.devices.settings import DeviceSettings
 from dcn.fleet.certificates import Authority
+from dcn.fleet.settings import NodeSettings
 from dcn.node.logs import flush_logs
+from dcn.node.runtime import NodeRuntime
+from dcn.testbed.inverter_server import InverterServer
 from dcn.testbed.plant import Plant
-from tests.node.support import address_of, reserve, tls_files
+from tests.node.support import PATIENT, address_of, reserve, tls_files
 
 
 @pytest.fixture(autouse=True)
@@ -46,20 +49,17 @@ class Bench:
             self.addresses[id] = address_of(self.sockets[id])
         return self.addresses[id]
 
-    def settings(self, id, neighbours=(), *, tls=None, **more):
-        from dcn.fleet.settings import NodeSettings
-
+    def settings(self, id, neighbours=(), *, tls=None, protocol=PATIENT, **more):
         return NodeSettings(
             id=id,
             listen=self.address(id),
             neighbours=[{"id": each, "address": self.address(each)} for each in neighbours],
             tls=tls and tls_files(tls),
+            protocol=protocol,
             **more,
         )
 
     async def battery(self, id, rated_kw=10):
-        from dcn.testbed.inverter_server import InverterServer
-
         device = DeviceSettings(id=id, kind="battery", rated_kw=rated_kw, poll_s=0.1)
         self.plants[id] = Plant(device, time.monotonic(), 1000)
         self.servers.append(InverterServer({1: self.plants[id]}))
@@ -67,8 +67,6 @@ class Bench:
         return device.model_copy(update={"address": f"127.0.0.1:{self.servers[-1].port}"})
 
     async def start(self, settings):
-        from dcn.node.runtime import NodeRuntime
-
         node = NodeRuntime(settings, sock=self.sockets.pop(settings.id, None))
         await node.start()
         self.nodes.append(node)

@@ -11,8 +11,13 @@ from websockets.asyncio.client import connect
 from dcn.node.admission import HEADER
 from dcn.node.links import Credentials, Identity, Links, Peer, Policy
 from dcn.node.pump import Pump
+from dcn.protocol.aggregator import Aggregator
 from dcn.protocol.effects import Effects
+from dcn.protocol.settings import ProtocolSettings
 from dcn.protocol.wire import SUBPROTOCOL
+
+PATIENT = ProtocolSettings(lease_s=300)
+"""Test clients send no heartbeats, and a busy machine must not get them dropped for it."""
 
 
 async def until(condition, timeout_s=30):
@@ -55,7 +60,7 @@ def client_context(folder=None):
 
 def greeting(id="a", role="node", to="m", **changes):
     fields = {"id": id, "role": role, "to": to, "direction": "both", "weights": "tree"}
-    return urlencode(fields | {"sharing": "renewables-first", "lease_s": "10.0"} | changes)
+    return urlencode(fields | {"sharing": "renewables-first", "lease_s": "300.0"} | changes)
 
 
 def dial(address, *, context=None, origin=None, subprotocols=(SUBPROTOCOL,), **said):
@@ -97,8 +102,6 @@ class Operator:
     """The real aggregator protocol on real links."""
 
     def __init__(self, command_nodes, nodes, protocol, folder=None):
-        from dcn.protocol.aggregator import Aggregator
-
         self.core = Aggregator(
             list(command_nodes), nodes, protocol, issuer="test", now=time.monotonic()
         )

@@ -11,9 +11,8 @@ from dcn.node import limits, loop
 from dcn.node.links import Identity, Peer, Policy
 from dcn.protocol.effects import Effects
 from dcn.protocol.messages import Ping
-from dcn.protocol.settings import ProtocolSettings
 from dcn.protocol.wire import encode
-from tests.node.support import Recorder, address_of, credentials, dial, reserve, until
+from tests.node.support import PATIENT, Recorder, address_of, credentials, dial, reserve, until
 
 
 def on_both_loops(test):
@@ -37,7 +36,7 @@ async def pair(issue=None, start="am"):
     for id, other in ("am", "ma"):
         own, peers = Identity(id, "node"), {other: Peer(address_of(sock))}
         keys = credentials(issue and issue(id))
-        members[id] = Recorder(Policy(own, ProtocolSettings(), peers, keys))
+        members[id] = Recorder(Policy(own, PATIENT, peers, keys))
     a, m = members.values()
     m.address, m.sock = address_of(sock), sock
     try:

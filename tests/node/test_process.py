@@ -190,7 +190,9 @@ async def test_the_watchdog_is_fed_only_while_the_loop_turns(bench, tmp_path):
 
 async def test_a_protocol_fault_ends_the_process_so_that_it_is_restarted(bench, tmp_path):
     python = (sys.executable, "-c", _SABOTAGE.format("1 / 0"))
-    async with running(tmp_path, bench.settings("m"), python=python) as node:
+    async with running(
+        tmp_path, bench.settings("m", protocol={"lease_s": 1}), python=python
+    ) as node:
         node.process.send_signal(signal.SIGUSR1)
         assert await node.process.wait() == 1
         assert "stopped by an internal error" in node.path.with_suffix(".log").read_text()

@@ -54,7 +54,7 @@ async def test_a_command_reaches_the_inverters_over_tls(bench, issue, weights):
 async def test_the_aggregator_receives_nothing_but_totals(bench, weights):
     await line(bench, ProtocolSettings(weights=weights, diameter=2, tolerance=1e-6))
     command, frames = Command(1, 0, "test", 50.0, {"a": 50.0}, 60.0, 3), []
-    async with dial(bench.address("a"), id="x", role="aggregator", to="a") as client:
+    async with dial(bench.address("a"), id="x", role="aggregator", to="a", lease_s=10.0) as client:
         await client.send(encode(command))
         async with asyncio.timeout(60):
             output_kw = 0

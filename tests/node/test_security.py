@@ -303,6 +303,27 @@ async def test_a_bad_message_costs_its_connection_only(bench, said, data, code):
         assert await until(lambda: sequence(node)) == 1
 
 
+@pytest.mark.parametrize(
+    "frame",
+    [
+        b"\x81\x02{}",
+        b"\xc1\x80" + bytes(4),
+        b"\x83\x80" + bytes(4),
+        b"\x80\x80" + bytes(4),
+        b"\x01\x80" + bytes(4) + b"\x81\x8c" + bytes(4) + b'{"t":"ping"}',
+        b"\x81\xff" + b"\x7f" * 8 + bytes(4),
+    ],
+    ids=["unmasked", "reserved", "opcode", "continuation", "interleaved", "endless"],
+)
+async def test_a_bad_frame_costs_its_connection(bench, frame):
+    node = await bench.node("m", "a")
+    async with dial(bench.address("m")) as client:
+        client.transport.write(frame)
+        await client.wait_closed()
+    assert client.close_code in (1002, 1009)
+    assert (node.links.counters.faults, node.links.counters.received) == (1, 0)
+
+
 async def test_aggregator_connections_are_limited(bench):
     node = await bench.node("m", command_node=True)
     address = bench.address("m")
