@@ -90,7 +90,9 @@ async def status(capsys, *words):
 async def test_a_node_from_start_to_sigterm(bench, tmp_path, capsys):
     health = bench.address("health")
     devices = [await bench.battery('bat"tery', 10)]
-    settings = bench.settings("m", "z", command_node=True, health=health, devices=devices)
+    settings = bench.settings(
+        "m", "z", command_node=True, health=health, devices=devices, protocol={}
+    )
     plant = bench.plants['bat"tery']
     async with (
         running(tmp_path, settings) as node,
@@ -233,7 +235,7 @@ async def test_a_node_simulates_devices_with_no_address_and_needs_no_uvloop(benc
     script = f"import sys; sys.modules.update(dict.fromkeys({blocked})); import dcn.__main__"
     devices = [{"id": "pv", "kind": "pv", "rated_kw": 8, "poll_s": 0.1}]
     health = bench.address("health")
-    settings = bench.settings("m", command_node=True, devices=devices, health=health)
+    settings = bench.settings("m", command_node=True, devices=devices, health=health, protocol={})
     async with (
         running(tmp_path, settings, python=(sys.executable, "-c", script)),
         Operator({"m": settings.listen}, 1, settings.protocol) as operator,
