@@ -56,6 +56,12 @@ class Membership:
     def renew(self, now: float, loss_at: float | None = None) -> None:
         self._enter(min(self.view + 1, MAX_COUNT), now, loss_at)
 
+    def backdate(self, loss_at: float, now: float) -> None:
+        """Leases run from the earliest loss behind this view, which may be known only later."""
+        if self._loss_at is None or loss_at < self._loss_at - self._settings.heartbeat_s / 2:
+            self._set_loss(loss_at, now)
+            self.must_announce = True
+
     def receive(self, peer: str, hello: Hello, now: float) -> None:
         if hello.view < self.view:
             return
@@ -64,9 +70,8 @@ class Membership:
         loss_at = now - (hello.age_s or 0.0) if recent else None
         if hello.view > self.view:
             self._enter(hello.view, now, loss_at)
-        elif loss_at is not None and self._is_news(loss_at):
-            self._set_loss(loss_at, now)
-            self.must_announce = True
+        elif loss_at is not None:
+            self.backdate(loss_at, now)
         self.hellos[peer] = hello
         self._merge(peer, hello)
 
@@ -89,9 +94,6 @@ class Membership:
         return hello is not None and any(
             node in hello.sources and node in hello.sinks for node in self.present
         )
-
-    def _is_news(self, loss_at: float) -> bool:
-        return self._loss_at is None or loss_at < self._loss_at - self._settings.heartbeat_s
 
     def _enter(self, view: int, now: float, loss_at: float | None) -> None:
         unresolved = self._loss_at if not self.present and now < self.grace_end else None

@@ -99,10 +99,10 @@ class Node:
         self._reported.pop(peer, None)
         if membership.links.pop(peer, None) is None:
             return
-        if self.weighting.survives_loss_of(peer):
-            membership.hellos.pop(peer, None)
-        else:
+        if not self.weighting.survives_loss_of(peer):
             membership.renew(now, heard_at)
+        elif membership.hellos.pop(peer, None) is None:
+            membership.backdate(heard_at, now)  # It was lost before this view began.
 
     def receive(self, peer: str, message: Message, now: float) -> None:
         if peer not in self._liveness.heard:
@@ -199,6 +199,10 @@ class Node:
         if beat:
             ping = Ping(self.commands.key)
             self._context.outbox.extend([(peer, ping) for peer in self._liveness.heard])
+            if self._reported:
+                # A report is state, so repeating it mends whatever the aggregator has got wrong.
+                self._reported = dict.fromkeys(self._reported)
+                self._context.changed = True
 
     def _from_aggregator(self, peer: str, message: Message, arrived_at: float, now: float) -> None:
         if isinstance(message, Command):

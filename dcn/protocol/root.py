@@ -98,7 +98,7 @@ class Root:
             self._goal_epoch, self._settled = self._epoch, False
         fleet = up.sums.range
         level = None if goal.power_kw is None else fleet.level_for(goal.power_kw)
-        dispatched_kw = 0.0 if level is None else fleet.power_at(level) + self._ghosts.power_kw
+        dispatched_kw = 0.0 if level is None else fleet.power_at(level)
         self._waves[self._epoch] = Wave(goal, up.version, level, dispatched_kw)
         self._waves.pop(self._epoch - _KEPT_WAVES, None)
         self._wave_at, self._disagree = now, False
