@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dcn.devices.settings import DeviceSettings
-from dcn.protocol.aggregator import Aggregator
+from dcn.protocol.aggregator import Aggregator, CommandError
 from dcn.protocol.node import Node
 from dcn.protocol.settings import ProtocolSettings
 from dcn.protocol.site import Site, SiteLimits
@@ -54,7 +54,9 @@ def run_with_a_liar(weights, seed, lies=0.1):
             members[other].link_up(one, now)
         down = []
         if step % 40 == 10 and members["@1"].ready(now):
-            members["@1"].send(rng.uniform(-40, 40), now, stamp=step)
+            # A lie may have used up the sequence numbers, which the aggregator then says.
+            with contextlib.suppress(CommandError):
+                members["@1"].send(rng.uniform(-40, 40), now, stamp=step)
         for id, member in members.items():
             if id in plants:
                 member.observe(id, plants[id].read(now), now)
