@@ -9,11 +9,12 @@ import heapq
 import tempfile
 from bisect import bisect_right
 from collections import deque
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
 from dataclasses import replace
 from operator import attrgetter
 from pathlib import Path
 from time import monotonic
+from typing import Any, TypeVar
 
 from dcn.errors import DcnError, InputError
 from dcn.fleet.model import Event, Scenario
@@ -29,7 +30,9 @@ from dcn.testbed.local_system import together
 from dcn.testbed.result import RunResult, TraceRow
 from dcn.testbed.worker_nodes import Nodes, Tally
 
-_TICK_S = 0.25
+T = TypeVar("T")
+
+_WATCH_S = 0.25
 
 
 def run_live(
@@ -63,7 +66,9 @@ async def starting(scenario: Scenario, seed: int, say: Say = quietly) -> AsyncIt
 
 
 class LiveRun:
-    def __init__(self, scenario: Scenario, seed: int, local: NodeFleet, config: Path) -> None:
+    def __init__(
+        self, scenario: Scenario, seed: int, local: NodeFleet[Nodes], config: Path
+    ) -> None:
         self.scenario, self.local = scenario, local
         self.aggregator: AggregatorPipe | None = None
         self._config = config
@@ -93,34 +98,23 @@ class LiveRun:
         await local.start_nodes(watched=min(scenario.fleet.command_nodes))
         await local.ready(self.aggregator)
 
-    async def play(
-        self,
-        progress: Callable[[float], None] | None = None,
-        finished: Callable[[], bool] = lambda: False,
-    ) -> None:
-        """Run for the scenario's duration, or until `finished`."""
-        self._counted = await self.local.tally()
-        self._began = monotonic()
-        for device, plant in self.local.rig.plants.items():
-            self._result.trace.append(TraceRow(0.0, device, plant.setpoint_kw, plant.output_kw))
-        if self.aggregator is not None and self.aggregator.status is not None:
-            self._note_status(self._began, self.aggregator.status)
-        work = asyncio.create_task(together([self._run_events(), self._shine(), self._order()]))
-        try:
-            while not work.done() and self.t_s < self.scenario.duration_s and not finished():
-                await asyncio.wait(
-                    [work], timeout=min(_TICK_S, self.scenario.duration_s - self.t_s)
-                )
-                if self.aggregator is not None:
-                    self.aggregator.check()
-                await self.local.check()
-                if progress is not None:
-                    progress(min(self.t_s, self.scenario.duration_s))
-        finally:
-            self._result.duration_s = min(self.t_s, self.scenario.duration_s)
-            work.cancel()
-            with contextlib.suppress(asyncio.CancelledError):
-                await work
+    async def play(self, progress: Callable[[float], None] | None = None) -> None:
+        await self._play(self._sleep_until(self.scenario.duration_s), progress)
+
+    async def play_while(self, script: Callable[[], Awaitable[T]], patience_s: float) -> T:
+        """Run for as long as `script` does, which may `order` commands as it goes."""
+
+        async def bounded() -> T:
+            try:
+                return await asyncio.wait_for(script(), patience_s)
+            except TimeoutError:
+                raise DcnError(f"the fleet did not meet its command in {patience_s:g} s") from None
+
+        return await self._play(bounded(), None)
+
+    def order(self, event: Event) -> None:
+        self._orders.append(event)
+        self._may_order.set()
 
     async def result(self) -> RunResult:
         assert self._began is not None
@@ -144,6 +138,38 @@ class LiveRun:
         if aggregator is not None:
             aggregator.kill()
 
+    async def _play(
+        self, script: Coroutine[Any, Any, T], progress: Callable[[float], None] | None
+    ) -> T:
+        self._counted = await self.local.tally()
+        self._began = monotonic()
+        for device, plant in self.local.rig.plants.items():
+            self._result.trace.append(TraceRow(0.0, device, plant.setpoint_kw, plant.output_kw))
+        if self.aggregator is not None and self.aggregator.status is not None:
+            self._note_status(self._began, self.aggregator.status)
+        chores = [self._run_events(), self._shine(), self._issue_orders(), self._watch(progress)]
+        tasks = (asyncio.create_task(script), asyncio.create_task(together(chores)))
+        try:
+            # The chores end only by failing.
+            await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            if tasks[1].done():
+                tasks[1].result()
+            return tasks[0].result()
+        finally:
+            self._result.duration_s = min(self.t_s, self.scenario.duration_s)
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def _watch(self, progress: Callable[[float], None] | None) -> None:
+        while True:
+            await asyncio.sleep(_WATCH_S)
+            if self.aggregator is not None:
+                self.aggregator.check()
+            await self.local.check()
+            if progress is not None:
+                progress(min(self.t_s, self.scenario.duration_s))
+
     async def _sleep_until(self, t_s: float) -> None:
         while (wait_s := t_s - self.t_s) > 0:
             await asyncio.sleep(max(wait_s, 0.001))
@@ -151,12 +177,11 @@ class LiveRun:
     async def _run_events(self) -> None:
         for event in self.scenario.events:
             await self._sleep_until(event.at_s)
-            await self._apply(event)
+            await self.apply(event)
 
-    async def _apply(self, event: Event) -> None:
+    async def apply(self, event: Event) -> None:
         if event.command_kw is not None or event.delta_kw is not None or event.release:
-            self._orders.append(event)
-            self._may_order.set()
+            self.order(event)
         elif event.irradiance is not None:
             for plant in self.local.rig.plants.values():
                 plant.set_irradiance(event.irradiance, monotonic())
@@ -199,7 +224,7 @@ class LiveRun:
             elif proxy.stalled:
                 proxy.resume()
 
-    async def _order(self) -> None:
+    async def _issue_orders(self) -> None:
         while True:
             aggregator = self.aggregator
             if not (self._orders and aggregator and aggregator.reaches_fleet):

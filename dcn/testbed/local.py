@@ -4,7 +4,6 @@ import asyncio
 import math
 import socket
 from collections.abc import Callable
-from pathlib import Path
 from time import monotonic
 from typing import IO, Generic, Self, TypeVar
 
@@ -20,6 +19,7 @@ from dcn.testbed.worker import Worker
 from dcn.testbed.worker_nodes import Nodes, Tally
 
 H = TypeVar("H")
+N = TypeVar("N", bound=Nodes)
 
 Say = Callable[[str], None]
 """Takes a line of progress, which replaces the one before."""
@@ -100,11 +100,10 @@ class LocalFleet(Generic[H]):
         self.say(f"starting processes: 0 of {count}")
         await local_system.together(map(spawn_one, range(count)))
 
-    def aggregator_toml(self, journal: Path | None = None) -> str:
+    def aggregator_toml(self) -> str:
         """With a port for the service that no other fleet's can have."""
         listen = f"{LOOPBACK}:{local_system.port_of(self.service_socket)}"
-        service = ServiceSettings(listen=listen, journal=journal)
-        return to_toml(self.rig.aggregator_settings(service))
+        return to_toml(self.rig.aggregator_settings(ServiceSettings(listen=listen)))
 
     def _files_needed(self) -> int:
         nodes = len(self.fleet.nodes)
@@ -114,7 +113,7 @@ class LocalFleet(Generic[H]):
         return max(here, in_a_worker) + 128
 
 
-class NodeFleet(LocalFleet[Nodes]):
+class NodeFleet(LocalFleet[N]):
     """Start the `rig`, then `start_nodes`, then wait until it is `ready`."""
 
     async def start_nodes(
@@ -122,7 +121,7 @@ class NodeFleet(LocalFleet[Nodes]):
     ) -> None:
         await self.spawn(log)
 
-        async def start_in(worker: Worker[Nodes]) -> None:
+        async def start_in(worker: Worker[N]) -> None:
             nodes = [
                 (self.rig.node_settings(node_id), self.sockets[node_id].fileno())
                 for node_id in self.nodes_in(worker)

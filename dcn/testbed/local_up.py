@@ -65,7 +65,7 @@ async def _run(fleet: Fleet, options: Options) -> None:
                 say("issuing certificates")
                 keys = stack.enter_context(tempfile.TemporaryDirectory(prefix="tls-", dir=folder))
                 local.rig.secure(Path(keys).resolve())
-            local_folder.write_config(folder, local.aggregator_toml(Path("journal.sqlite")))
+            local_folder.write_config(folder, local.aggregator_toml())
             try:
                 await local.start_nodes(log, "info")
                 status = await _await_totals(local, config)
@@ -82,7 +82,7 @@ async def _run(fleet: Fleet, options: Options) -> None:
         await _watch(local, service, log.name)
 
 
-async def _await_totals(local: NodeFleet, config: Path) -> FleetStatus:
+async def _await_totals(local: NodeFleet[Nodes], config: Path) -> FleetStatus:
     aggregator = await AggregatorPipe.start(config)
     try:
         return await local.ready(aggregator)
@@ -90,14 +90,14 @@ async def _await_totals(local: NodeFleet, config: Path) -> FleetStatus:
         aggregator.kill()
 
 
-def _write_tables(local: NodeFleet, folder: Path) -> None:
+def _write_tables(local: NodeFleet[Nodes], folder: Path) -> None:
     inverters = [(device, LOOPBACK, *place) for device, place in local.rig.places.items()]
     local_folder.write_table(folder, local_folder.INVERTERS, inverters)
     processes = [(node, local.worker_of[node].child.process.pid) for node in local.fleet.nodes]
     local_folder.write_table(folder, local_folder.PROCESSES, processes)
 
 
-def _announce(local: NodeFleet, status: FleetStatus, config: Path, page: str) -> None:
+def _announce(local: NodeFleet[Nodes], status: FleetStatus, config: Path, page: str) -> None:
     fleet, low_kw, high_kw = local.fleet, status.min_kw or 0.0, status.max_kw or 0.0
     print(
         f"ready {counted(len(fleet.nodes), 'node')}, {counted(len(fleet.devices), 'inverter')}, "
@@ -113,7 +113,7 @@ def _announce(local: NodeFleet, status: FleetStatus, config: Path, page: str) ->
     )
 
 
-async def _watch(local: NodeFleet, service: Child | None, log_name: str) -> None:
+async def _watch(local: NodeFleet[Nodes], service: Child | None, log_name: str) -> None:
     """A process that ends is news, not the end: killing one is a way to try a fault."""
     workers = list(local.workers)
     while workers:

@@ -1,0 +1,212 @@
+"""The paper's fleet, live on loopback with no added delay: latency, throughput, false deaths.
+
+Sharing is proportional, so that each command changes every inverter's setpoint.
+"""
+
+import asyncio
+import contextlib
+import math
+import subprocess
+import sys
+import tempfile
+from collections.abc import AsyncIterator, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from statistics import median
+from time import monotonic
+
+from benchmarks import relay
+from benchmarks.figures import Figure, show
+from benchmarks.relay_hosts import FRACTIONS, TimedNodes
+from dcn.fleet.examples import example_path
+from dcn.fleet.generate import generate_fleet
+from dcn.fleet.load import load_fleet
+from dcn.fleet.model import Fleet
+from dcn.node import loop
+from dcn.node.logs import configure_logging
+from dcn.protocol.settings import Weights
+from dcn.testbed.local import NodeFleet
+from dcn.testbed.local_aggregator import AggregatorPipe
+from dcn.testbed.local_progress import status_line
+from dcn.testbed.local_system import cores, together
+
+_QUICK_NODES = 40
+_WARM_UP = 2
+_ROUND_S = 900.0
+
+
+@dataclass(frozen=True, slots=True)
+class _Bench:
+    local: NodeFleet[TimedNodes]
+    aggregator: AggregatorPipe
+    stopwatch: relay.Stopwatch
+
+    def power_kw(self, number: int) -> float:
+        return FRACTIONS[number % 2] * sum(d.rated_kw for d in self.local.fleet.devices)
+
+    async def acknowledged(self) -> list[float]:
+        return await together(w.call(TimedNodes.acknowledged_at) for w in self.local.workers)
+
+    async def work(self) -> list[tuple[int, float]]:
+        return await together(w.call(TimedNodes.work) for w in self.local.workers)
+
+    async def time(self, number: int) -> float:
+        power_kw = self.power_kw(number)
+        took_s = await self.stopwatch.time(
+            lambda: self.aggregator.send(power_kw), self.acknowledged
+        )
+        await self.settled(power_kw)
+        return took_s
+
+    async def settled(self, power_kw: float) -> None:
+        async with asyncio.timeout(_ROUND_S):
+            await self.aggregator.until(lambda s: s.settled and s.command_kw == power_kw)
+
+
+@contextlib.asynccontextmanager
+async def _running(fleet: Fleet, weights: Weights) -> AsyncIterator[_Bench]:
+    protocol = fleet.protocol.model_copy(update={"weights": weights, "sharing": "proportional"})
+    stopwatch = relay.Stopwatch(fleet)
+    async with NodeFleet(replace(fleet, protocol=protocol), TimedNodes) as local:
+        with tempfile.TemporaryDirectory() as folder:
+            await local.rig.start(on_change=stopwatch.on_change)
+            config = Path(folder, "aggregator.toml")
+            config.write_text(local.aggregator_toml())
+            aggregator = await AggregatorPipe.start(config)
+            try:
+                await local.start_nodes()
+                await local.ready(aggregator)
+                yield _Bench(local, aggregator, stopwatch)
+            finally:
+                aggregator.kill()
+
+
+@contextlib.contextmanager
+def busy_cores(duration_s: float) -> Iterator[None]:
+    """A spinning process for each core. Each ends by itself, should this process not."""
+    spin = f"import time\nend = time.time() + {duration_s + 10}\nwhile time.time() < end: pass"
+    spinners = [subprocess.Popen([sys.executable, "-c", spin]) for _ in range(cores())]
+    try:
+        yield
+    finally:
+        for spinner in spinners:
+            spinner.kill()
+            spinner.wait()
+
+
+async def _series(timer: relay.Timer, count: int) -> list[float]:
+    return [await timer(number) for number in range(_WARM_UP + count)][_WARM_UP:]
+
+
+async def _tree(fleet: Fleet, count: int, busy_s: float) -> tuple[list[float], int]:
+    """Each command's time, and the neighbours declared dead with every core taken."""
+    async with _running(fleet, "tree") as bench:
+        took_s = await _series(bench.time, count)
+        with busy_cores(busy_s):
+            end, number = monotonic() + busy_s, _WARM_UP + count
+            while monotonic() < end:
+                await bench.time(number)
+                number += 1
+        return took_s, (await bench.local.tally()).peers_lost
+
+
+async def _uniform(fleet: Fleet) -> tuple[float, float, int]:
+    """A brown start's time, its messages per CPU-second, and the neighbours declared dead."""
+    async with _running(fleet, "uniform") as bench:
+        await bench.aggregator.send(bench.power_kw(0))
+        await bench.settled(bench.power_kw(0))
+        await asyncio.sleep(1)
+        before, began = await bench.work(), monotonic()
+        await bench.aggregator.send(bench.power_kw(1))
+        await bench.settled(bench.power_kw(1))
+        rate = relay.per_cpu_s(before, await bench.work())
+        await asyncio.sleep(1)
+        took_s = max(await bench.acknowledged()) - began
+        return took_s, rate, (await bench.local.tally()).peers_lost
+
+
+def _p99(values: list[float]) -> float:
+    return sorted(values)[math.ceil(0.99 * len(values)) - 1]
+
+
+def _ms(span_s: float) -> str:
+    return f"{1000 * span_s:,.1f} ms"
+
+
+async def _measure(quick: bool) -> list[Figure]:
+    paper = example_path("paper") / "fleet.toml"
+    fleet = generate_fleet(_QUICK_NODES, 0) if quick else load_fleet(paper)
+    count, busy_s, bare_s = (20, 3.0, 2.0) if quick else (100, 30.0, 5.0)
+    with status_line() as say:
+        say("tree weights")
+        tree_s, tree_lost = await _tree(fleet, count, busy_s)
+        say("a bare relay")
+        async with relay.bare_relay(fleet) as timer:
+            relay_s = await _series(timer, count)
+        say("one central process")
+        async with relay.central(fleet) as timer:
+            central_s = await _series(timer, count)
+        say("uniform weights")
+        uniform_s, rate, uniform_lost = await _uniform(fleet)
+        say("bare websockets")
+        usual_rate = await relay.bare_messages_per_cpu_s(fleet, "asyncio", bare_s)
+        fastest_rate = await relay.bare_messages_per_cpu_s(fleet, "protocol", bare_s)
+
+    size, typical_s = f"Live, {len(fleet.nodes)} nodes", median(tree_s)
+    figures = [
+        Figure(
+            f"{size}: command to last write acknowledged, {name} of {count}",
+            f"{_ms(own_s)} ({own_s / bare:.2f}×)",
+            f"bare relay: {_ms(bare)}",
+            "≤ 2×",
+            own_s <= 2 * bare,
+        )
+        for name, own_s, bare in (
+            ("median", typical_s, median(relay_s)),
+            ("p99", _p99(tree_s), _p99(relay_s)),
+        )
+    ]
+    messages = f"{size}: uniform weights, messages per CPU-second"
+    return [
+        *figures,
+        Figure(
+            f"{size}: the median against uniform weights",
+            f"{uniform_s / typical_s:,.0f}× sooner",
+            f"uniform: {uniform_s:.1f} s",
+            "" if quick else "≥ 50×",
+            None if quick else uniform_s >= 50 * typical_s,
+        ),
+        Figure(
+            f"{size}: the median against one central process",
+            f"{typical_s / median(central_s):.2f}× as long",
+            f"central: {_ms(median(central_s))}, p99 {_ms(_p99(central_s))}",
+        ),
+        Figure(
+            messages,
+            f"{rate:,.0f} ({rate / usual_rate:.0%})",
+            f"bare websockets: {usual_rate:,.0f}",
+            "≥ 50%",
+            rate >= usual_rate / 2,
+        ),
+        Figure(
+            f"{messages}, against the library's core alone",
+            f"{rate:,.0f} ({rate / fastest_rate:.0%})",
+            f"bare websockets without its asyncio layer: {fastest_rate:,.0f}",
+        ),
+        Figure(
+            f"{size}: neighbours declared dead on {cores()} busy cores",
+            f"tree: {tree_lost}, uniform: {uniform_lost}",
+            f"tree: {busy_s:g} s of commands beside a spinning process a core; uniform: flat out",
+            "0",
+            tree_lost == uniform_lost == 0,
+        ),
+    ]
+
+
+def measure(quick: bool) -> list[Figure]:
+    configure_logging("error")
+    return loop.run(_measure(quick))
+
+
+if __name__ == "__main__":
+    show(measure("--quick" in sys.argv))
