@@ -92,6 +92,8 @@ def _fleet_lines(found: Survey) -> Lines:
 
 
 def _weak_lines(found: Survey) -> Lines:
+    if found.nodes == 1:
+        return [("single points of failure", "the one node")]
     points = found.weak_points
     nodes = sum(len(point.where) == 1 for point in points)
     total = f"{count(nodes, 'node')} and {count(len(points) - nodes, 'link')}" if points else "none"

@@ -1,14 +1,20 @@
 """`dcn check`, `generate` and `init`, and the examples they ship."""
 
 import json
+import re
+from pathlib import Path
 
 import pytest
 
 from dcn.cli import main
 from dcn.fleet.examples import example_names, example_path
+from dcn.fleet.fields import Section
 from dcn.fleet.generate import generate_fleet
 from dcn.fleet.load import load_fleet, load_scenario
+from dcn.fleet.profiles import IrradianceSettings
 from dcn.fleet.settings import load_node
+from dcn.fleet.signal import SignalSettings
+from dcn.protocol.settings import ProtocolSettings
 from dcn.testbed.virtual import run_virtual
 
 EXAMPLES = [path for name in example_names() for path in sorted(example_path(name).glob("*.toml"))]
@@ -99,3 +105,13 @@ def test_the_small_example_and_a_generated_fleet_meet_their_commands(tmp_path):
             row.device: row.output_kw for row in run_virtual(scenario).trace if row.t_s < t_s
         }
         assert sum(outputs.values()) == pytest.approx(scenario.events[0].command_kw, abs=0.01)
+
+
+def test_the_manual_names_every_key():
+    docs = Path(__file__).resolve().parents[2] / "docs"
+    pages = ("settings.md", "files.md", "inverters.md")
+    code = re.findall(r"`+([^`]+)`+", "".join((docs / page).read_text() for page in pages))
+    words = set(re.findall(r"\w+", " ".join(code)))
+    models = [ProtocolSettings, *Section.__subclasses__()]
+    models += [SignalSettings, IrradianceSettings]
+    assert {key for model in models for key in model.model_fields} - words == set()
