@@ -73,14 +73,22 @@ def find_layout(table: Table, column: str | int | None, time_column: str | int |
     rows = [_kinds(cells, width) for _, cells in head]
     kinds = _column_kinds(rows, width)
     first = next((n for n, row in enumerate(rows) if _fits(row, kinds)), None)
-    if first is None or "number" not in kinds:
+    if first is None:
         raise fault(table.path, None, "there is no column of numbers")
     above = [row for row in table.head if row[0] < head[first][0]]
+    if table.delimiter == " ":
+        # In `# t value`, the mark is not a column.
+        above = [(line, cells[cells[0] == "#" and len(cells) > 1 :]) for line, cells in above]
     header = _header(above, kinds, column)
     usual = Counter(len(cells) for _, cells in head[first:]).most_common(1)[0][0]
     layout = Layout(head[first][0], len(header) if len(header) > 1 else usual, header, kinds)
     if table.sheet is None:
         del layout.kinds[layout.width :]
+    if "number" not in kinds:
+        # A logger may leave the night's cells empty for longer than the rows that are looked at.
+        layout.kinds = [
+            kind or ("number" if layout.name(n) else "") for n, kind in enumerate(kinds)
+        ]
     _find_times(table, layout, time_column)
     layout.values = _find_values(table, layout, column)
     if first:
@@ -110,7 +118,7 @@ def _kind(cell: str) -> str:
 
 def _column_kinds(rows: list[list[str]], width: int) -> list[str]:
     """What most of each column holds. A column that is mostly empty has no kind."""
-    body = [row for row in rows if "number" in row or "missing" in row]
+    body = [row for row in rows if not {"number", "missing", "stamp", "clock"}.isdisjoint(row)]
     kinds = []
     for column in range(width):
         cells = Counter("number" if row[column] == "missing" else row[column] for row in body)

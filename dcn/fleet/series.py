@@ -157,7 +157,11 @@ def _collect(table: Table, layout: Layout) -> tuple["array[int]", list[str], lis
         del lines[-1], stamps[-1], values[-len(columns) :]
     if footer:
         text = " ".join(footer[1]).strip()
-        warn(table.path, footer[0], f"taken as a footer and skipped: {quote(text)}")
+        warn(
+            table.path,
+            footer[0],
+            f"taken as a footer and skipped, with any rows below: {quote(text)}",
+        )
     if not lines:
         raise fault(table.path, None, "there are no rows of data")
     return lines, stamps, values
@@ -194,7 +198,9 @@ def _times(
             line = next(a + 1 for a, b in pairwise(lines) if b > a + 1)
             what = f"skipped {count(skipped, 'blank row')}; if a sample is missing, write N/A there"
             warn(table.path, line, what)
-        first = read_stamps(table.path, stamps[:1], lines, order)[0] if stamped else 0.0
+        # The file's clock matters only for finding `start`.
+        anchored = stamped and settings.start is not None
+        first = read_stamps(table.path, stamps[:1], lines, order)[0] if anchored else 0.0
         return array("d", [first + index * settings.step_s for index in range(len(lines))])
     if stamped:
         return read_stamps(table.path, stamps, lines, order)
@@ -338,6 +344,6 @@ def _report_gaps(path: Path, series: Series) -> None:
         + (
             "the value before a gap holds through it"
             if series.times_s[0] == 0
-            else f"a gap holds the value before it, and the first is at {series.times_s[0]:g} s"
+            else f"a gap holds the value before it, and the first comes at {series.times_s[0]:g} s"
         ),
     )

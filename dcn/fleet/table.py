@@ -189,7 +189,7 @@ def _one_column_of_decimal_commas(lines: list[str], decimal: str | None) -> bool
     first = numbers.index(found[0])
     if first > 0:
         return "," not in lines[first - 1]
-    if decimal == ",":
+    if decimal == "," or not all(match[2] for match in found):
         return True
     return any(match[1] == "-0" or re.match(r",0\d", match[2] or "") for match in found)
 

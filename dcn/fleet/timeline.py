@@ -32,7 +32,7 @@ def read_elapsed(
         origin_s = _UNIX_DAY * DAY_S
     elif not unit and 0 < step < 0.05:
         dated = 30_000 < first < 80_000
-        if not dated and first >= 1:
+        if not dated and (first >= 1 or step > 9e-4):
             raise fault(
                 path, lines[0], "the times have no unit: set step_s, or name the column t_s"
             )

@@ -23,6 +23,8 @@ _CLOCK = re.compile(
     r"\s*(?:z|[a-z]{3,4})?\s*(?:([+-])(\d\d):?(\d\d)?)?",
     re.IGNORECASE | re.ASCII,
 )
+_LONGEST_NIGHT_S = 30 * 3600
+"""Timetables count on past 24:00, but not this far."""
 _MAX_CACHED_CLOCKS = 200_000
 
 
@@ -135,6 +137,9 @@ def read_stamps(
             clock = parse_clock(text)
             if clock is None:
                 raise fault(path, lines[index], f"{quote(stamp)} is not a time")
+            if clock.seconds >= _LONGEST_NIGHT_S and text.count(":") == 1:
+                cause = f"{quote(stamp)} could be minutes and seconds: write h:mm:ss, or set step_s"
+                raise fault(path, lines[index], cause)
             if len(clocks) < _MAX_CACHED_CLOCKS:
                 clocks[text] = clock
         seconds, zone_s, wraps_s = clock

@@ -39,6 +39,7 @@ SAME = {
     "semicolons": CLEAN.replace(",", ";").replace(".", ","),
     "declared delimiter": "sep=|\n" + CLEAN.replace(",", "|"),
     "spaces": CLEAN.replace(",", "   "),
+    "numpy": "# t_s RegD\n0 0.5\n2 -0.25\n4 1\n6 0.125\n",
     "padded": CLEAN.replace(",", " , "),
     "quoted commas": 'Time,RegD\n0:00:00,"0,5"\n0:00:02,"-0,25"\n0:00:04,1\n0:00:06,"0,125"',
     "titles": "Regulation test, 2017\n2017-08-01,\nSite,7\n\n" + CLEAN,
@@ -104,6 +105,8 @@ def test_step_s_gives_the_times(read, content):
 @pytest.mark.parametrize(
     ("content", "message", "option", "values", "duration_s"),
     [
+        ("39:56,1\n39:58,2\n", "minutes and seconds.*step_s", {"step_s": 2}, [1, 2], 2),
+        ("time,v\n0,1\n0.01,2\n", "no unit: set step_s", {"step_s": 0.01}, [1, 2], 0.01),
         ("0.5\n0.25\n", "set step_s", {"step_s": 4}, [0.5, 0.25], 4),
         ("t_s,a,b\n0,1,2\n1,3,4\n", "set column to one of 'a', 'b'", {"column": "b"}, [2, 4], 1),
         ('t_s,a\n0,"1,500"\n1,2\n', ":2: .*set decimal", {"decimal": "."}, [1500, 2], 1),
@@ -156,6 +159,12 @@ def test_gaps_are_reported_and_not_filled(read, capsys):
     assert series.gaps == (Gap(4, 10, 3, 4), Gap(20, 26, 3, 12), Gap(38, 40, 1, 18))
     assert (len(series.values), series.at(9), series.at(10)) == (13, 0.02, 0.1)
     assert "record.csv:4: 7 samples missing in 3 gaps" in capsys.readouterr().err
+
+
+def test_a_record_may_begin_with_a_long_gap(read):
+    rows = (f"{m // 60}:{m % 60:02},{m if m >= 500 else ''}\n" for m in range(600))
+    series = read("Time,GHI\n" + "".join(rows))
+    assert (series.gaps, series.at(30_060)) == ((Gap(0, 30_000, 500, 2),), 501)
 
 
 def test_what_is_skipped_is_said(read, capsys):
