@@ -32,7 +32,7 @@ from dcn.testbed.trace import Steps, total_power
 _KINDS = {"pv": ("PV", AMBER), "battery": ("Batteries", GREEN), "flexible": ("Flexible", VIOLET)}
 _CASES = (GREY, AMBER, BLUE)
 _MAX_EVENTS = 500
-_MAX_MARKERS = 300
+_MAX_MARKERS = 60
 
 
 def power(scenario: Scenario, result: RunResult, total: Steps) -> Json:
