@@ -80,6 +80,7 @@ async def central(fleet: Fleet) -> AsyncIterator[Timer]:
         await local.spawn()
         posts = [Post(name, None, {}, [], local.rig.devices(name)) for name in fleet.nodes]
         await local.workers[0].call(Baseline.open_relays, posts, fleet.protocol.lease_s)
+        await local.workers[0].call(Baseline.dial)
         yield _timer(stopwatch, local.workers[0], local.workers, fleet)
 
 

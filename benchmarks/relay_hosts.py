@@ -16,6 +16,7 @@ from dcn.devices.settings import DeviceSettings
 from dcn.devices.sunspec import SunSpecDriver
 from dcn.devices.words import Write
 from dcn.fleet.settings import NodeSettings
+from dcn.node.loop import settle_heap
 from dcn.node.runtime import NodeRuntime
 from dcn.protocol.effects import Setpoint
 from dcn.testbed.worker_nodes import Nodes
@@ -150,6 +151,7 @@ class Baseline:
         for post, station in self._posts:
             for peer, port in post.dials.items():
                 await station.dial(peer, port)
+        settle_heap()
 
     async def command(self, payload: bytes) -> None:
         """As if each of this process's relays had just received it."""

@@ -7,6 +7,7 @@ from time import monotonic
 from dcn.errors import DcnError
 from dcn.fleet.settings import NodeSettings
 from dcn.node.logs import configure_logging
+from dcn.node.loop import settle_heap
 from dcn.node.runtime import NodeRuntime
 from dcn.protocol.status import Epoch
 
@@ -44,6 +45,7 @@ class Nodes:
         for settings, descriptor in nodes:
             self._places[settings.id] = (settings, socket.socket(fileno=descriptor))
             await self.restart(settings.id)
+        settle_heap()
 
     async def crash(self, node_id: str) -> None:
         if runtime := self.running.pop(node_id, None):

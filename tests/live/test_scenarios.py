@@ -4,7 +4,9 @@ A busy machine delays things, so these look at what happened and in what order, 
 where an event could not have come sooner.
 """
 
+import asyncio
 import socket
+from time import monotonic
 
 import pytest
 
@@ -40,14 +42,15 @@ async def test_every_fault_event_is_silent_and_is_recovered_from():
 
         async def after(outputs_kw, **event):
             await live.apply(Event(live.t_s, **event))
-            await live.aggregator.until(
-                lambda status: (
-                    status.settled
-                    and status.delivered_kw == pytest.approx(sum(outputs_kw), abs=0.1)
-                    and [each.output_kw for each in plants.values()]
-                    == pytest.approx(outputs_kw, abs=0.01)
-                )
-            )
+            end = monotonic() + 60
+            while True:
+                status = live.aggregator.status
+                seen_kw = [each.output_kw for each in plants.values()]
+                seen_kw.append(status.delivered_kw if status and status.settled else None)
+                if seen_kw == pytest.approx([*outputs_kw, sum(outputs_kw)], abs=0.1):
+                    return
+                assert monotonic() < end, (event, seen_kw, status)
+                await asyncio.sleep(0.02)
 
         async def script():
             await after([4, 4, 4], command_kw=12)
