@@ -89,7 +89,7 @@ class Aggregator:
     def ready(self, now: float) -> bool:
         """Whether enough is known of the fleet's last command to follow it with another."""
         return bool(self._reports) and (
-            not self._missing or now >= self._first_report_at + self._settings.heartbeat_s
+            not self._missing or now >= self._first_report_at + self._settings.moment_s
         )
 
     def command(self, now: float) -> Command | None:
@@ -142,7 +142,7 @@ class Aggregator:
         if not self._passive and now >= self._move_at:
             self._move_shares(now)
         times = [self._move_at, self._reclaim_at, self._commands.ends_at]
-        times.append(self._first_report_at + self._settings.heartbeat_s)
+        times.append(self._first_report_at + self._settings.moment_s)
         deadline = min([self._liveness.deadline, *(at for at in times if at > now)])
         effects = Effects(self._outbox, silent, [], deadline)
         self._outbox = []
@@ -285,7 +285,7 @@ class Aggregator:
         shares, command = self._better_shares(now), self._commands.copy(now)
         if shares is None or command is None:
             return
-        self._move_at = now + self._settings.heartbeat_s / 4
+        self._move_at = now + self._settings.moment_s / 4
         moved = replace(
             command,
             revision=min(command.revision + 1, MAX_COUNT),

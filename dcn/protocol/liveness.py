@@ -6,12 +6,14 @@ from dcn.protocol.settings import ProtocolSettings
 
 
 class Liveness:
-    def __init__(self, settings: ProtocolSettings, now: float) -> None:
+    def __init__(self, settings: ProtocolSettings, now: float, *, follows: bool = False) -> None:
+        """A node that `follows` beats when a pulse reaches it, and a little later without one."""
         self.heard: dict[str, float] = {}
         """When each live peer was last heard."""
         self.deadline = now + settings.heartbeat_s
         self.peers_lost = 0
         self._settings = settings
+        self._period_s = settings.heartbeat_s * (1.25 if follows else 1)
         self._slack_s = settings.heartbeat_s / 4
         self._beat_at = self.deadline
         self._stretch_s = 0.0
@@ -30,6 +32,10 @@ class Liveness:
             self.heard[peer] = at
         return at
 
+    def beat_by(self, at: float) -> None:
+        self._beat_at = min(self._beat_at, at)
+        self.deadline = min(self.deadline, at)
+
     def poll(self, now: float) -> tuple[list[str], bool]:
         """The peers that have been silent too long, and whether a heartbeat is due."""
         if now < self.deadline:
@@ -43,7 +49,7 @@ class Liveness:
         self.peers_lost += len(silent)
         beat = now >= self._beat_at
         if beat:
-            self._beat_at = now + self._settings.heartbeat_s
+            self._beat_at = now + self._period_s
         ends = [at + limit_s for at in self.heard.values() if at + limit_s > now]
         self.deadline = min([self._beat_at, *ends])
         return silent, beat

@@ -8,11 +8,18 @@ import math
 
 from dcn.protocol.commands import Commands
 from dcn.protocol.membership import Membership
+from dcn.protocol.settings import ProtocolSettings
 
 
 class Mandate:
-    def __init__(self, membership: Membership, commands: Commands) -> None:
+    def __init__(
+        self, membership: Membership, commands: Commands, settings: ProtocolSettings
+    ) -> None:
         self.lapses_at = math.inf
+        self.pulse_at: float | None = None
+        """When the freshest heartbeat to reach this node left a command node."""
+        self._regained_at = math.inf
+        self._settings = settings
         self._membership = membership
         self._commands = commands
 
@@ -24,11 +31,22 @@ class Mandate:
 
     def holds(self, now: float, nodes_at_least: int, *, led: bool = False) -> bool:
         """`led` says that a root which can count the part has told this node to serve."""
-        if led or self._entitled(nodes_at_least):
-            self.lapses_at = math.inf
-        else:
-            self.lapses_at = min(self.lapses_at, self._membership.grace_end)
+        if not led and not self._entitled(nodes_at_least):
+            self.lapses_at = min(self.lapses_at, self._last_moment())
+        elif self.lapses_at < math.inf:
+            # The nodes that this one has found may be cut off too, and not know it yet.
+            self._regained_at = min(self._regained_at, now)
+            if led or self.pulse_at is None or self.pulse_at >= self._regained_at:
+                self.lapses_at = self._regained_at = math.inf
         return now < self.lapses_at
+
+    def _last_moment(self) -> float:
+        membership = self._membership
+        if self.pulse_at is None:
+            return membership.grace_end
+        # A second cut can hide the news of a first. The pulse stopped with the first.
+        pulse_ends = self.pulse_at + 0.95 * self._settings.lease_s
+        return min(membership.grace_end, max(pulse_ends, membership.found_by))
 
     def _entitled(self, nodes_at_least: int) -> bool:
         if not self._membership.present:

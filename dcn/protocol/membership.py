@@ -53,6 +53,11 @@ class Membership:
         """Some command node in this part hears an aggregator."""
         return any(self._sources[node] % 2 for node in self.present)
 
+    @property
+    def found_by(self) -> float:
+        """However late the news of a loss, a view has until then to find a command node."""
+        return self.entered_at + self._settings.silence_s
+
     def renew(self, now: float, loss_at: float | None = None) -> None:
         self._enter(min(self.view + 1, MAX_COUNT), now, loss_at)
 
@@ -111,8 +116,7 @@ class Membership:
         self._loss_at = loss_at
         self.grace_end = (now if loss_at is None else loss_at) + self._settings.grace_s
         if self.links:
-            # News of a loss may come late. The view still needs time to find a command node.
-            self.grace_end = max(self.grace_end, self.entered_at + self._settings.silence_s)
+            self.grace_end = max(self.grace_end, self.found_by)
 
     def _forget(self) -> None:
         self.hellos = {}

@@ -62,6 +62,8 @@ class Ping:
     """The heartbeat: the newest command that the sender knows."""
 
     key: Key = NO_COMMAND
+    pulse_age_s: Seconds | None = None
+    """How long ago a heartbeat that has reached the sender left a command node."""
     t: Literal["ping"] = "ping"
 
 

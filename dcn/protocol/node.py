@@ -54,11 +54,11 @@ class Node:
         self.commands = Commands()
         self._settings = settings
         self._neighbours = dict(neighbours)
-        self._liveness = Liveness(settings, now)
+        self._liveness = Liveness(settings, now, follows=not command_node)
         self._membership = Membership(
             node_id, settings, command_node=command_node, now=now, on_view=self._on_view
         )
-        self._mandate = Mandate(self._membership, self.commands)
+        self._mandate = Mandate(self._membership, self.commands, settings)
         self._context = Context(
             node_id, command_node, settings, site, self._membership, self.commands, self._mandate,
             on_epoch,
@@ -66,7 +66,7 @@ class Node:
         self.weighting: Weighting = (Tree if settings.weights == "tree" else Uniform)(self._context)
         self._started_at = now
         self._review_at = now
-        self._vouched_until = -math.inf
+        self._vouched_until = self._pulse_passed_on = -math.inf
         self._has_met_fleet = False
         self._ungreeted: list[str] = []
         self._reported: dict[str, object] = {}
@@ -113,10 +113,7 @@ class Node:
             if peer in self._reported:
                 self._from_aggregator(peer, message, arrived_at, now)
         elif isinstance(message, Ping):
-            # A newer command is normally still on its way. If it stays away, it was lost.
-            overdue = now > self.commands.learned_at + self._settings.heartbeat_s
-            if overdue and message.key < self.commands.key and direction != "in":
-                self._context.send_command(peer, now)
+            self._on_ping(peer, direction, message, arrived_at, now)
         elif isinstance(message, Hello):
             self._membership.receive(peer, message, now)
             self._context.changed = True
@@ -191,13 +188,38 @@ class Node:
         self.weighting.restart(now)
         self._context.changed = True
 
+    def _on_ping(
+        self, peer: str, direction: Direction, ping: Ping, arrived_at: float, now: float
+    ) -> None:
+        heartbeat_s, mandate = self._settings.heartbeat_s, self._mandate
+        # A newer command is normally still on its way. If it stays away, it was lost.
+        overdue = now > self.commands.learned_at + heartbeat_s
+        if overdue and ping.key < self.commands.key and direction != "in":
+            self._context.send_command(peer, now)
+        if ping.pulse_age_s is None or direction == "out" or self._context.command_node:
+            return
+        pulse_at = arrived_at - ping.pulse_age_s
+        if mandate.pulse_at is None or pulse_at > mandate.pulse_at:
+            mandate.pulse_at = pulse_at
+            self._context.changed |= mandate.lapses_at < math.inf
+            if pulse_at > self._pulse_passed_on + 0.75 * heartbeat_s:
+                # Soon, to keep the pulse fresh. Not at once, or a whole fleet would beat together.
+                self._liveness.beat_by(now + heartbeat_s / 50)
+
+    def _pulse_age_s(self, now: float) -> float | None:
+        pulse_at = now if self._context.command_node else self._mandate.pulse_at
+        if pulse_at is None:
+            return None
+        self._pulse_passed_on = pulse_at
+        return min(now - pulse_at, MAX_HOLD_S)
+
     def _check_links(self, now: float) -> None:
         silent, beat = self._liveness.poll(now)
         for peer in silent:
             self.link_down(peer, now)
             self._drops.append(peer)
         if beat:
-            ping = Ping(self.commands.key)
+            ping = Ping(self.commands.key, self._pulse_age_s(now))
             self._context.outbox.extend([(peer, ping) for peer in self._liveness.heard])
             if self._reported:
                 # A report is state, so repeating it mends whatever the aggregator has got wrong.

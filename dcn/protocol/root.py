@@ -85,6 +85,8 @@ class Root:
             # Each node ends a command by its own clock. Only a release needs carrying.
             self._ghosts.level = None
             if goal.key == (NO_COMMAND if last is None else last.goal.key):
+                if self._confirmed == self._epoch:
+                    self._settled, self._settled_key = True, goal.key
                 return None
         elif last is not None and goal == last.goal:
             if not self._disagree and (up.version == last.version or goal.power_kw is None):

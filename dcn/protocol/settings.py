@@ -31,6 +31,11 @@ class ProtocolSettings(BaseModel):
         return 0.08 * self.lease_s
 
     @property
+    def moment_s(self) -> float:
+        """The unit of waits that guard no lease: a heartbeat, but not longer with a long lease."""
+        return min(self.heartbeat_s, 0.8)
+
+    @property
     def silence_s(self) -> float:
         """A peer is dead after three missed heartbeats, which leaves most of a lease to heal in."""
         return 3 * self.heartbeat_s

@@ -228,7 +228,7 @@ class Tree(Weighting):
             band_kw = 1e-4 * self._offer.total.span_kw + 1e-4
             if abs(site.output_kw - self._output_kw) > band_kw:
                 self._output_kw = site.output_kw
-                self._send_output(now, 0.0, 1.4 * self.context.settings.heartbeat_s)
+                self._send_output(now, 0.0, 1.4 * self.context.settings.moment_s)
 
     def _from_child(self, peer: str, up: Up, now: float) -> None:
         child = self._children.get(peer)
@@ -248,7 +248,7 @@ class Tree(Weighting):
         if up.version != before.version:
             self._send_with_the_rest(now, child)
         elif up.epoch == before.epoch:
-            self._send_output(now, child.delay_s, self.context.settings.heartbeat_s / 4)
+            self._send_output(now, child.delay_s, self.context.settings.moment_s / 4)
         if up.listens and not before.listens:
             self._share(self._summary)
 

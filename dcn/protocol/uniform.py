@@ -24,6 +24,8 @@ _DEFAULT_DIAMETER = 20
 """For hand-written settings with no D. A wrong D costs time, never accuracy: see `_compare`."""
 _MAX_BACKLOG = 100_000
 _ITERATIONS_PER_POLL = 64
+_MOST_KW = 1e14
+"""Whatever a neighbour sends, a report must stay within what the aggregator can decode."""
 
 
 def _level(ratio: Vector) -> float:
@@ -44,10 +46,13 @@ class Survey(NamedTuple):
 
 def _survey(consensus: RatioConsensus, tolerance: float) -> Survey:
     x, z, w, nodes = State(*consensus.x), consensus.z, consensus.w, consensus.census.counted
-    scale = nodes / x.nodes
-    tiers_kw = (scale * max(x.s0, 0.0), scale * max(x.s1, 0.0), scale * max(x.s2, 0.0))
-    sums = Sums(nodes, scale * x.min_kw, tiers_kw, scale * x.deviation_kw)
-    accuracy_kw = max(tolerance * sum(tiers_kw), nodes * (z[4] - w[4]))
+
+    def total(mass: float, least: float = -_MOST_KW) -> float:
+        return min(max(nodes * mass / max(x.nodes, 1e-300), least), _MOST_KW)
+
+    tiers_kw = (total(x.s0, 0.0), total(x.s1, 0.0), total(x.s2, 0.0))
+    sums = Sums(nodes, total(x.min_kw), tiers_kw, total(x.deviation_kw))
+    accuracy_kw = min(max(tolerance * sum(tiers_kw), nodes * (z[4] - w[4])), _MOST_KW)
     return Survey(sums, accuracy_kw, w[0] <= 0 or z[0] >= 1)
 
 
@@ -156,6 +161,8 @@ class Uniform(Weighting):
             return
         if self._serving != (now < self.context.commands.ends_at):
             self._toggle_serving()
+        if not consensus.heard and (self._targets or self._homeward != self.context.id):
+            return  # Its in-neighbours have stopped feeding it, and will soon start a new view.
         if self.settled:
             self._rest(consensus, now)
         for _ in range(_ITERATIONS_PER_POLL):
@@ -354,7 +361,7 @@ class Uniform(Weighting):
         self.dispatch, self._answer = answer, None
         self._sequence = self._key[0]
         self._dispatched_kw = answer.offer.total.power_at(answer.level)
-        self._steady_at = now + self.context.settings.silence_s
+        self._steady_at = now + 3 * self.context.settings.moment_s
         if self.settled:
             self._last_count = self.nodes_at_least
             self._report(settled=True)
