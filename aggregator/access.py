@@ -14,6 +14,7 @@ from aggregator.orders import Order, Receipt, Snapshot, UnreachableError, new_re
 from dcn.fleet.settings import AggregatorSettings
 
 REACH_S = 5.0
+_DIAL_S = 1.5
 _POLL_S = 0.05
 _LOOK_FOR_SERVICE_S = 5.0
 
@@ -32,7 +33,7 @@ class Access:
         self._settings, self._tell, self._passive = settings, tell, passive
         self._service = None if direct else ServiceClient(settings.service.listen)
         self._connection: Connection | None = None
-        self._linked_by = 0.0
+        self._connected_at = 0.0
         self._watcher: asyncio.Task[None] | None = None
         self.through_service = False
 
@@ -75,7 +76,7 @@ class Access:
     async def _connect(self) -> Connection:
         if self._connection is None:
             self._connection = Connection(self._settings, passive=self._passive)
-            self._linked_by = monotonic() + REACH_S
+            self._connected_at = monotonic()
             await self._connection.__aenter__()
         return self._connection
 
@@ -95,7 +96,7 @@ class Access:
             except ServiceGoneError as error:
                 self._lose_service(error)
         connection = await self._connect()
-        await connection.reach(REACH_S if patient else self._linked_by - monotonic())
+        await connection.reach(REACH_S if patient else self._connected_at + REACH_S - monotonic())
         command, repeated = connection.issue(order)
         accepted = await connection.confirm(command.sequence)
         return Receipt(command.sequence, command.power_kw, accepted, repeated)
@@ -106,7 +107,10 @@ class Access:
                 return await self._service.snapshot()
             except ServiceGoneError as error:
                 self._lose_service(error)
-        fleet = (await self._connect()).status()
+        connection = await self._connect()
+        # A link that is still in its handshake is no cause for an alarm.
+        await connection.until(connection.dialled, self._connected_at + _DIAL_S - monotonic())
+        fleet = connection.status()
         return Snapshot(time.time(), fleet, fleet_alarms(fleet))
 
     async def reach(self) -> None:

@@ -107,6 +107,10 @@ class Connection:
     def ready(self) -> bool:
         return self._core.ready(monotonic())
 
+    def dialled(self) -> bool:
+        """Each link is up, or is known to have failed."""
+        return all(up or node in self._links.problems for node, up in self.status().links.items())
+
     def certificate_problem(self) -> str | None:
         credentials = self._links.policy.credentials
         return credentials.date_problem(time.time()) if credentials else None

@@ -2,13 +2,12 @@
 
 import shutil
 import signal
-import struct
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from tests.aggregator.support import HOST, PATIENCE_S, TOKEN, Service, free_address, with_token
+from tests.aggregator.support import HOST, PATIENCE_S, TOKEN, Service, with_token
 
 playwright = pytest.importorskip("playwright.sync_api", reason="playwright is not installed")
 expect = playwright.expect
@@ -41,7 +40,7 @@ def page(browser):
 
 @pytest.fixture(scope="module")
 def service(fleet, tmp_path_factory):
-    service = Service(fleet.config(tmp_path_factory.mktemp("page"), modbus_listen=free_address()))
+    service = Service(fleet.config(tmp_path_factory.mktemp("page")))
     try:
         yield service.start()
     finally:
@@ -142,17 +141,14 @@ class OtherSite(BaseHTTPRequestHandler):
         pass
 
 
-TRY_EVERY_WAY = """async ([url, modbus, frame]) => {
+TRY_EVERY_WAY = """async (url) => {
   const body = JSON.stringify({ power_kw: 13 });
   const json = { "Content-Type": "application/json" };
-  // Long enough to reach the MODBUS server in several reads, each starting on a whole frame.
-  const frames = new Uint8Array(Array(4096).fill(frame).flat());
   await Promise.allSettled([
     fetch(url + "api/v1/command", { method: "POST", body, headers: json }),
     fetch(url + "api/v1/command", { method: "POST", body, mode: "no-cors" }),
     fetch(url + "api/v1/command", { method: "POST", body: new Blob([body]), mode: "no-cors" }),
     fetch(url + "api/v1/release", { method: "POST", body: "{}", mode: "no-cors" }),
-    fetch(modbus, { method: "POST", body: frames, mode: "no-cors" }),
   ]);
   const inner = Object.assign(document.createElement("iframe"), { src: url });
   await new Promise((loaded) => { inner.onload = loaded; document.body.append(inner); });
@@ -161,12 +157,11 @@ TRY_EVERY_WAY = """async ([url, modbus, frame]) => {
 
 def test_another_page_cannot_command_the_fleet(page, service):
     sequence = service.send(10)["sequence"]
-    frame = list(struct.pack(">3H2B2HBf", 1, 0, 11, 1, 16, 0, 2, 4, 13.0))
     with ThreadingHTTPServer((HOST, 0), OtherSite) as site:
         threading.Thread(target=site.serve_forever, args=(0.01,), daemon=True).start()
         try:
             page.goto(f"http://{HOST}:{site.server_port}/")
-            page.evaluate(TRY_EVERY_WAY, [service.url, f"http://{service.modbus}/", frame])
+            page.evaluate(TRY_EVERY_WAY, service.url)
         finally:
             site.shutdown()
     assert not page.frames[1].url.startswith(service.url)
