@@ -7,6 +7,7 @@ It all happens in private namespaces, so the kernel clears it away however this 
 """
 
 import argparse
+import contextlib
 import json
 import os
 import shutil
@@ -22,7 +23,7 @@ import yaml
 from containers import Container, Engine
 
 from dcn.cli import exit_code
-from dcn.errors import DcnError
+from dcn.errors import DcnError, InputError
 from dcn.units import parse_power
 
 EXAMPLE = """example:
@@ -109,9 +110,17 @@ class Run:
             raise DcnError(f"{container.name} stopped with {code}:\n{container.log()[-2000:]}")
 
 
+def read_services(compose: Path) -> dict[str, dict[str, Any]]:
+    with contextlib.suppress(yaml.YAMLError, ValueError, KeyError, TypeError):
+        services = dict(yaml.safe_load(compose.read_text())["services"])
+        if "aggregator" in services:
+            return services
+    raise InputError(f"{compose}: not a Compose file from `dcn provision`")
+
+
 def prove(compose: Path, power_kw: float, timeout_s: float) -> None:
     run = Run(timeout_s)
-    services = yaml.safe_load(compose.read_text())["services"]
+    services = read_services(compose)
     nodes = len(services) - 1
     engine = Engine(services, compose.parent)
     run.say(f"{len(services)} network namespaces on one bridge")
@@ -154,7 +163,9 @@ def main() -> int:
         raise DcnError("namespaces need root")
     if missing := [tool for tool in TOOLS if not shutil.which(tool)]:
         raise DcnError(f"not installed: {', '.join(missing)}")
-    os.execvp(PRIVATE[0], [*PRIVATE, sys.executable, __file__, "--inside", *sys.argv[1:]])
+    # `unshare` ignores SIGTERM, so this process stays as its parent and takes it along in dying.
+    inside = [sys.executable, __file__, "--inside", *sys.argv[1:]]
+    return subprocess.call(["setpriv", "--pdeathsig=KILL", *PRIVATE, *inside])
 
 
 if __name__ == "__main__":

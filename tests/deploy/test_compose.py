@@ -1,7 +1,10 @@
+import contextlib
 import os
 import shutil
 import subprocess
 import sys
+import time
+from pathlib import Path
 
 import pytest
 import yaml
@@ -92,6 +95,36 @@ def test_a_container_of_another_user_cannot_read_the_keys(repository, project):
     result = run_without_docker(repository, project, "1234:1234")
     assert result.returncode == 1
     assert "Permission denied" in result.stderr
+
+
+def processes_in(namespace):
+    count = 0
+    for link in Path("/proc").glob("[0-9]*/ns/pid"):
+        with contextlib.suppress(OSError):
+            zombie = "State:\tZ" in (link.parents[1] / "status").read_text()
+            count += os.readlink(link) == namespace and not zombie
+    return count
+
+
+@needs_namespaces
+def test_ending_the_script_midway_ends_every_service(repository, project):
+    project.chain("barn")
+    project.provision()
+    script = repository / "deploy/run_without_docker.py"
+    # Out of the fleet's range, so that the script would go on waiting.
+    command = [sys.executable, script, project.out / "compose.yaml", "--power=9MW"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as run:
+        try:
+            assert any("health checks" in line for line in run.stdout)
+            unshare = Path(f"/proc/{run.pid}/task/{run.pid}/children").read_text().strip()
+            namespace = os.readlink(f"/proc/{unshare}/ns/pid_for_children")
+            assert processes_in(namespace) >= 3
+        finally:
+            run.terminate()
+    deadline = time.monotonic() + 60
+    while processes_in(namespace) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    assert processes_in(namespace) == 0
 
 
 def test_the_one_command_builds_provisions_and_starts_in_order(repository, tmp_path):
