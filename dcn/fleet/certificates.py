@@ -141,6 +141,8 @@ class Authority:
         check_id(id)
         if role not in ROLES:
             raise InputError(f"role {role!r}: expected one of {', '.join(ROLES)}")
+        if (out_dir / CA_KEY_FILE).exists():
+            raise InputError(f"{out_dir}: holds an authority's key, which must go to no site")
         held = None
         if (out_dir / CERTIFICATE_FILE).exists():
             held = self.identify(out_dir)

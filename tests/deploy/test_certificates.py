@@ -128,3 +128,8 @@ def test_a_damaged_or_mixed_up_authority_is_named(authority, tmp_path, name):
     (authority.directory / name).write_text("junk")
     with pytest.raises(InputError, match=f"{name}: not a PEM"):
         Authority.load(authority.directory)
+
+
+def test_nothing_is_issued_beside_the_authoritys_key(authority):
+    with pytest.raises(InputError, match="must go to no site"):
+        authority.issue("barn", "node", authority.directory)
