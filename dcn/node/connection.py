@@ -269,5 +269,6 @@ class Connection(asyncio.Protocol):
 
     def _set_option(self, option: int, value: int | bytes, level: int = socket.SOL_SOCKET) -> None:
         if not self._transport.is_closing():
-            with contextlib.suppress(OSError):
+            # ValueError: uvloop has closed the socket of a cancelled dial.
+            with contextlib.suppress(OSError, ValueError):
                 self._transport.get_extra_info("socket").setsockopt(level, option, value)

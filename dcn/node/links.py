@@ -365,7 +365,13 @@ class Links:
         outcome = self._dialled[connection] = loop.create_future()
         try:
             async with asyncio.timeout(limits.HANDSHAKE_S):
-                await loop.create_connection(lambda: connection, host, port)
+                try:
+                    await loop.create_connection(lambda: connection, host, port)
+                except asyncio.CancelledError:
+                    # uvloop closes a connection that it has just made, and tells nobody.
+                    if connection in self._sockets:
+                        connection.connection_lost(None)
+                    raise
             if _trust(self.policy)[0] != (credentials and credentials.authorities):
                 connection.abort("settings reloaded")
         except (OSError, ValueError) as error:

@@ -8,6 +8,7 @@ import time
 import pytest
 
 from dcn.node import limits, loop
+from dcn.node.connection import Connection
 from dcn.node.links import Identity, Peer, Policy
 from dcn.protocol.effects import Effects
 from dcn.protocol.messages import Ping
@@ -166,3 +167,21 @@ async def test_closing_says_why_and_leaves_no_task():
         await until(lambda: a.errors)
         assert a.errors == ["link to m: closed by the peer: stopping"]
     assert asyncio.all_tasks() == {asyncio.current_task()}
+
+
+@on_both_loops
+async def test_a_dial_cancelled_as_it_connects_leaves_no_socket(monkeypatch):
+    made, closing = Connection.connection_made, []
+
+    def connection_made(self, transport):
+        made(self, transport)
+        if self in a.links._dialled and not closing:
+            self._transport.get_extra_info("socket")
+            closing.append(a.links._diallers["m"].cancel())
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Connection, "connection_made", connection_made)
+        async with pair(start="m") as (a, _):
+            await a.links.start(None)
+            await until(lambda: closing)
+            await until(lambda: not a.links._sockets)
