@@ -55,9 +55,14 @@ def _judge(fleet: Fleet, victim: str, result: RunResult) -> _Recovery:
     wrong_until_s = max((end_s for _, end_s, kw in spans if kw > band_kw), default=reverted_s)
 
     reached_s: dict[str, float] = {}
-    for row in result.trace:
-        if row.t_s > _DIES_AGAIN_S and row.device not in dead:
-            reached_s.setdefault(row.device, row.t_s)
+    before_kw: dict[str, float] = {}
+    # The new command moves each inverter by 15% of its range; covering for the dead moves it less.
+    moved_kw = {device.id: 0.1 * (device.rated_kw - device.min_kw) for device in fleet.devices}
+    for t_s, device, _, output_kw in result.trace:
+        if t_s <= _DIES_AGAIN_S:
+            before_kw[device] = output_kw
+        elif device not in dead and output_kw - before_kw[device] > moved_kw[device]:
+            reached_s.setdefault(device, t_s)
     everyone = len(reached_s) == len(fleet.devices) - len(dead)
     return _Recovery(
         max(reached_s.values()) - _DIES_AGAIN_S if everyone else math.inf,
