@@ -89,7 +89,8 @@ class LocalFleet(Generic[H]):
         turns = asyncio.Semaphore(2 * local_system.cores())
 
         async def spawn_one(number: int) -> None:
-            own = ids[number * len(ids) // count : (number + 1) * len(ids) // count]
+            # Dealt out in turn, so that a wave keeps every process busy, not one after another.
+            own = ids[number::count]
             async with turns:
                 keep = [self.sockets[node_id].fileno() for node_id in own]
                 worker = await Worker.start(self._host, keep=keep, log=log)
