@@ -59,6 +59,16 @@ def choose(scan: Scan, kind: Kind, write_function: int = 16) -> "Controller | No
     return None
 
 
+@dataclass(slots=True)
+class _Taken:
+    """A request that covered every point of its control, and what it was worked out from."""
+
+    write: Write
+    terms: tuple[float | None, float]
+    factor_offsets: list[int]
+    factors: list[int]
+
+
 class Controller:
     """One control of one device. Values are in the control's own unit, watts or percent."""
 
@@ -72,6 +82,7 @@ class Controller:
         )
         # A limit that is found switched on, with no timer to end it, is the owner's stored setting.
         self._keep_enabled = control.is_limit and not self.has_timer and self.enabled
+        self._last: _Taken | None = None
 
     @property
     def enabled(self) -> bool:
@@ -81,6 +92,49 @@ class Controller:
         self, value: float, revert_to: float | None, lease_s: float, toggle: bool
     ) -> list[Write]:
         """Set a value for the length of a lease. Raises ValueError if it does not fit."""
+        if not toggle and (write := self._as_last_time(value, revert_to, lease_s)):
+            return [write]
+        writes = self._work_out(value, revert_to, lease_s, toggle)
+        self._last = self._remember(writes, revert_to, lease_s)
+        return writes
+
+    def _as_last_time(self, value: float, revert_to: float | None, lease_s: float) -> Write | None:
+        """While the device holds just what it was last sent, only the value's registers differ."""
+        last, model, name = self._last, self.model, self.control.value
+        if last is None or last.terms != (revert_to, lease_s):
+            return None
+        start = last.write.address - model.address
+        registers = model.words[start : start + len(last.write.words)]
+        factors = [model.words[offset] for offset in last.factor_offsets]
+        if registers != last.write.words or factors != last.factors:
+            return None
+        offset, size, _, _ = model.points[name]
+        registers[offset - start : offset - start + size] = model.encode(name, value)
+        last.write = Write(last.write.address, registers, 16, f"{name}={value:g}")
+        return last.write
+
+    def _remember(
+        self, writes: list[Write], revert_to: float | None, lease_s: float
+    ) -> _Taken | None:
+        control, model = self.control, self.model
+        if len(writes) != 1 or self._function != 16 or not self.has_timer or control is WINDOW_124:
+            return None
+        names = [control.value, control.enable, control.timer]
+        names += [
+            control.revert_value,
+            control.revert_enable,
+            "" if control.is_limit else "WSetMod",
+        ]
+        points = [model.points[name] for name in names if name]
+        start = writes[0].address - model.address
+        if not all(start <= point.offset < start + len(writes[0].words) for point in points):
+            return None
+        offsets = sorted({model.points[point.factor].offset for point in points if point.factor})
+        return _Taken(writes[0], (revert_to, lease_s), offsets, [model.words[at] for at in offsets])
+
+    def _work_out(
+        self, value: float, revert_to: float | None, lease_s: float, toggle: bool
+    ) -> list[Write]:
         control, model = self.control, self.model
         self._taken = True
         # In the order to write them if they need several requests: what makes it safe, what to
