@@ -88,14 +88,20 @@ def measure_costs(fleet: Fleet) -> Costs:
     return Costs(first, command, one_change, all_change, max(errors), messages, cloud_messages)
 
 
-def cpu_per_node_s(fleet: Fleet) -> float:
-    """Start-up and ten seconds with a command every two: the same work at every size."""
+def cpu_per_node_s(fleet: Fleet, copies: int = 1) -> float:
+    """Ten seconds from the first message, with a command every two: the same work at every size.
+
+    Copies advance side by side, so they load the CPU's caches as one large fleet does.
+    """
+    worlds = [_world(fleet) for _ in range(copies)]
     gc.collect()
-    began, world = time.process_time(), _world(fleet)
-    for step in range(5):
-        world.request(Event(2.0 * step, command_kw=len(fleet.nodes) * (1.0 + step)))
-        world.run_until(2.0 * step + 2)
-    return (time.process_time() - began) / len(fleet.nodes)
+    began = time.process_time()
+    for tick in range(2000):
+        for world in worlds:
+            if tick % 400 == 0:
+                world.request(Event(0.0, command_kw=len(fleet.nodes) * (1 + tick / 400)))
+            world.run_until((tick + 1) / 200)
+    return (time.process_time() - began) / len(fleet.nodes) / copies
 
 
 def memory_per_node(fleet: Fleet) -> float:
@@ -167,6 +173,15 @@ def measure(quick: bool) -> list[Figure]:
             figures.append(
                 Figure(f"{label}: {name} a node", measured, f"at 250: {baseline}", "≤ 1.5×", met)
             )
+        copies = size // 250
+        crowded_s = min(cpu_per_node_s(small, copies) for _ in range(2))
+        figures.append(
+            Figure(
+                f"{label}: CPU time a node, at equal cache load",
+                f"{cpu_s / crowded_s:.2f}×",
+                f"{copies} fleets of 250 side by side: {1000 * crowded_s:.2f} ms",
+            )
+        )
     return figures
 
 

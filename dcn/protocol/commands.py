@@ -1,7 +1,6 @@
 """The newest command, and its hold time on this machine's monotonic clock."""
 
 import math
-from dataclasses import replace
 
 from dcn.protocol.messages import NO_COMMAND, Command
 from dcn.protocol.settings import MAX_HOLD_S
@@ -39,7 +38,10 @@ class Commands:
 
     def copy(self, now: float) -> Command | None:
         """The newest as it should be passed on."""
-        if self.newest is None:
+        if (c := self.newest) is None:
             return None
-        age_s = max(0.0, now - self.given_at)
-        return replace(self.newest, hold_s=self.hold_left_s(now), age_s=age_s)
+        # Every hop of a wave passes through here, and dataclasses.replace takes ten times as long.
+        return Command(
+            c.sequence, c.revision, c.issuer, c.power_kw, c.shares_kw, self.hold_left_s(now),
+            c.fleet_nodes, c.black_start, c.requests, max(0.0, now - self.given_at),
+        )  # fmt: skip

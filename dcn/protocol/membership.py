@@ -36,6 +36,8 @@ class Membership:
         self.grace_end = now + settings.grace_s
         """When nodes lost in this view give up their output."""
         self.must_announce = False
+        self.updates = 0
+        """Counts changes to `hellos`."""
         self._id = node_id
         self._settings = settings
         self._command_node = command_node
@@ -78,6 +80,7 @@ class Membership:
         elif loss_at is not None:
             self.backdate(loss_at, now)
         self.hellos[peer] = hello
+        self.updates += 1
         self._merge(peer, hello)
 
     def vouch(self, hears_aggregator: bool, *, matters: bool) -> None:
@@ -120,6 +123,7 @@ class Membership:
 
     def _forget(self) -> None:
         self.hellos = {}
+        self.updates += 1
         self._sources = {self._id: int(self._vouches)} if self._command_node else {}
         self.routes = dict.fromkeys(self._sources, self._id) if self._directed else {}
         self._recount()

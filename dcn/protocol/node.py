@@ -248,8 +248,8 @@ class Node:
         if not self.commands.offer(command, arrived_at):
             return
         self.weighting.new_command(peer, carrier, now)
-        leads = min(self._membership.present, default=None) == self._context.id
-        if leads and command.black_start and command.sequence > sequence and not command.revision:
+        black = command.black_start and command.sequence > sequence and not command.revision
+        if black and min(self._membership.present, default=None) == self._context.id:
             self._membership.renew(now)
 
     def _review(self, now: float) -> None:

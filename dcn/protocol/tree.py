@@ -34,6 +34,8 @@ _SHORTCUT_HOPS = 2
 _SLACK = 1.2
 """Waits are this much longer than the delays that they cover, for jitter."""
 _BATCH_S = 0.001
+_CONFIRM_S = 0.05
+"""A leaf confirms this much later, so that where nodes share a CPU the setpoints go out first."""
 
 
 class Snapshot(NamedTuple):
@@ -57,6 +59,7 @@ class Tree(Weighting):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._as_root = Root(context) if context.command_node else None
+        self._arranged = 0
         self._forget()
 
     def _forget(self) -> None:
@@ -104,6 +107,9 @@ class Tree(Weighting):
         )
 
     def arrange(self, now: float) -> None:
+        if self._arranged == self.context.membership.updates:
+            return
+        self._arranged = self.context.membership.updates
         root = min(self.context.membership.present, default=None)
         if root != self._root:
             self._join(root, now)
@@ -162,9 +168,10 @@ class Tree(Weighting):
             self._descend(message, now)
 
     def poll(self, now: float) -> None:
+        self.deadline = math.inf
         if self._new_links:
             self._look_for_shortcuts(now)
-        self.deadline = min(self._new_links.values(), default=math.inf)
+            self.deadline = min(self._new_links.values(), default=math.inf)
         if not self._complete and not self._completes(now):
             return
         self._watch_site(now)
@@ -242,7 +249,8 @@ class Tree(Weighting):
         before, child.up = child.up, up
         if up.epoch > before.epoch:
             if up.epoch == self.epoch:
-                child.delay_s = min((now - self._wave_at) / 2, self.context.settings.refresh_s)
+                both_ways_s = max(now - self._wave_at - _CONFIRM_S, 0.0)
+                child.delay_s = min(both_ways_s / 2, self.context.settings.refresh_s)
             if self._subtree_epoch() > self._confirmed:
                 self._send_at = now
         if up.version != before.version:
@@ -311,7 +319,7 @@ class Tree(Weighting):
             )  # fmt: skip
             context.outbox.append((peer, onward))
         if not snapshot.children:
-            self._send_at = now
+            self._send_at = min(self._send_at, now + _CONFIRM_S) if self.parent else now
 
     def _lead(self, root: Root, now: float) -> None:
         if now >= self._send_at or root.has_new_command:

@@ -4,6 +4,7 @@ A connection keeps order and loses nothing while it lasts. A cut holds its messa
 retransmissions would, until the link heals or an end gives up.
 """
 
+import gc
 import math
 import random
 from collections.abc import Callable
@@ -97,9 +98,16 @@ class Network:
 
     def run_until(self, t_s: float) -> None:
         queue = self._queue
-        while queue and queue[0][0] <= t_s:
-            self.now, _, action, args = heappop(queue)
-            action(*args)
+        # Messages hold no cycles, so the collector's passes over a large fleet would find nothing.
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            while queue and queue[0][0] <= t_s:
+                self.now, _, action, args = heappop(queue)
+                action(*args)
+        finally:
+            if collecting:
+                gc.enable()
         self.now = t_s
 
     def add_wire(
