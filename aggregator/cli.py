@@ -4,14 +4,11 @@ Each subcommand is a module with `configure(parser)` and `run(args) -> int`. Onl
 asked for is imported, so all but `serve` work without the web stack.
 """
 
-import argparse
-import importlib
 import re
 import sys
 from collections.abc import Sequence
 
-from dcn import __version__
-from dcn.cli import exit_code
+from dcn.cli import run_subcommand
 
 _COMMANDS = {
     "send": ("commands.send", "command the fleet's total power, or change it"),
@@ -40,26 +37,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         f" {word}" if re.match(r"-[.\d]", word) else word
         for word in (sys.argv[1:] if argv is None else argv)
     ]
-    parser = argparse.ArgumentParser(
-        prog="aggregator",
-        description="Command a fleet of dcn nodes, and watch its totals.",
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    parser.add_argument("--version", action="version", version=f"aggregator {__version__}")
-    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     if words[:1] == ["--config"] and len(words) > 2:
         words = words[2:3] + words[:2] + words[3:]
-    for name, (module_name, summary) in _COMMANDS.items():
-        command = commands.add_parser(
-            name,
-            help=summary,
-            description=summary[0].upper() + summary[1:] + ".",
-            formatter_class=argparse.RawDescriptionHelpFormatter,
-        )
-        if words[:1] == [name]:
-            module = importlib.import_module(f"aggregator.{module_name}")
-            module.configure(command)
-            command.set_defaults(run=module.run)
-    args = parser.parse_args(words)
-    return exit_code("aggregator", lambda: int(args.run(args)))
+    return run_subcommand(
+        "aggregator",
+        "Command a fleet of dcn nodes, and watch its totals.",
+        _EXAMPLES,
+        {name: (f"aggregator.{module}", summary) for name, (module, summary) in _COMMANDS.items()},
+        words,
+    )

@@ -9,7 +9,7 @@ import importlib
 import io
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from dcn import __version__
 from dcn.errors import DcnError
@@ -39,28 +39,40 @@ _EXAMPLES = """examples:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    words = list(sys.argv[1:] if argv is None else argv)
-    parser = argparse.ArgumentParser(
-        prog="dcn",
-        description="Share a power command among PV inverters and batteries, with no centre.",
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
+    return run_subcommand(
+        "dcn",
+        "Share a power command among PV inverters and batteries, with no centre.",
+        _EXAMPLES,
+        {name: (f"dcn.cli.{name}", summary) for name, summary in _COMMANDS.items()},
+        list(sys.argv[1:] if argv is None else argv),
     )
-    parser.add_argument("--version", action="version", version=f"dcn {__version__}")
+
+
+def run_subcommand(
+    program: str,
+    description: str,
+    examples: str,
+    subcommands: Mapping[str, tuple[str, str]],
+    words: list[str],
+) -> int:
+    """Import and run the one that `words` names. Each is given as its module and a summary."""
+    plain = argparse.RawDescriptionHelpFormatter
+    parser = argparse.ArgumentParser(
+        prog=program, description=description, epilog=examples, formatter_class=plain
+    )
+    parser.add_argument("--version", action="version", version=f"{program} {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name, summary in _COMMANDS.items():
+    for name, (module_name, summary) in subcommands.items():
+        sentence = summary[0].upper() + summary[1:] + "."
         command = commands.add_parser(
-            name,
-            help=summary,
-            description=summary[0].upper() + summary[1:] + ".",
-            formatter_class=argparse.RawDescriptionHelpFormatter,
+            name, help=summary, description=sentence, formatter_class=plain
         )
         if words[:1] == [name]:
-            module = importlib.import_module(f"dcn.cli.{name}")
+            module = importlib.import_module(module_name)
             module.configure(command)
             command.set_defaults(run=module.run)
     args = parser.parse_args(words)
-    return exit_code("dcn", lambda: int(args.run(args)))
+    return exit_code(program, lambda: int(args.run(args)))
 
 
 def exit_code(program: str, action: Callable[[], int]) -> int:

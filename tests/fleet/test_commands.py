@@ -112,6 +112,8 @@ def test_the_manual_names_every_key():
     pages = ("settings.md", "files.md", "inverters.md")
     code = re.findall(r"`+([^`]+)`+", "".join((docs / page).read_text() for page in pages))
     words = set(re.findall(r"\w+", " ".join(code)))
-    models = [ProtocolSettings, *Section.__subclasses__()]
+    # Provisioning's manifest is a Section too, but nobody writes one by hand.
+    models = [m for m in Section.__subclasses__() if "provision" not in m.__module__]
+    models += [ProtocolSettings]
     models += [SignalSettings, IrradianceSettings]
     assert {key for model in models for key in model.model_fields} - words == set()

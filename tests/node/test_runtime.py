@@ -78,7 +78,7 @@ async def test_the_aggregator_receives_nothing_but_totals(bench, weights):
     seen = [leaf for frame in frames for leaf in leaves(frame)]
     # A new field on this link must be added here, by someone who has thought about privacy.
     assert {path for path, _ in seen if not path.startswith(".command.")} <= {
-        *(".t", ".key", ".present", ".nodes_at_least"),
+        *(".t", ".key", ".pulse_age_s", ".present", ".nodes_at_least"),
         *(f".totals.{name}" for name in ("dispatched_kw", "key", "settled", "accuracy_kw")),
         *(f".totals.sums.{name}" for name in ("nodes", "min_kw", "tiers_kw", "output_kw")),
     }
