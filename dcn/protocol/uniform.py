@@ -3,10 +3,9 @@
 import math
 from dataclasses import replace
 from operator import sub
-from typing import NamedTuple
 
 from dcn.protocol.effects import Dispatch
-from dcn.protocol.messages import Hello, Mass, Message, Stop, Sums, Totals
+from dcn.protocol.messages import Hello, Mass, Message, Stop, Totals
 from dcn.protocol.ratio import (
     EARLY_DISPATCH_AFTER,
     RatioConsensus,
@@ -18,14 +17,13 @@ from dcn.protocol.ratio import (
 )
 from dcn.protocol.sharing import Range
 from dcn.protocol.status import Epoch
+from dcn.protocol.survey import Survey, is_worth_taking, take_survey
 from dcn.protocol.weighting import Context, Weighting
 
 _DEFAULT_DIAMETER = 20
 """For hand-written settings with no D. A wrong D costs time, never accuracy: see `_compare`."""
 _MAX_BACKLOG = 100_000
 _ITERATIONS_PER_POLL = 64
-_MOST_KW = 1e14
-"""Whatever a neighbour sends, a report must stay within what the aggregator can decode."""
 
 
 def _level(ratio: Vector) -> float:
@@ -33,27 +31,6 @@ def _level(ratio: Vector) -> float:
     first = min(max(first, 0.0), 1.0)
     second = min(max(second, first), 1.0)
     return Range(0.0, (first, second - first, 1.0 - second)).level_for(r)
-
-
-class Survey(NamedTuple):
-    """A command node's estimate of its part."""
-
-    sums: Sums
-    """With the deviation from the dispatch in place of the output."""
-    accuracy_kw: float
-    saturated: bool
-
-
-def _survey(consensus: RatioConsensus, tolerance: float) -> Survey:
-    x, z, w, nodes = State(*consensus.x), consensus.z, consensus.w, consensus.census.counted
-
-    def total(mass: float, least: float = -_MOST_KW) -> float:
-        return min(max(nodes * mass / max(x.nodes, 1e-300), least), _MOST_KW)
-
-    tiers_kw = (total(x.s0, 0.0), total(x.s1, 0.0), total(x.s2, 0.0))
-    sums = Sums(nodes, total(x.min_kw), tiers_kw, total(x.deviation_kw))
-    accuracy_kw = min(max(tolerance * sum(tiers_kw), nodes * (z[4] - w[4])), _MOST_KW)
-    return Survey(sums, accuracy_kw, w[0] <= 0 or z[0] >= 1)
 
 
 class Uniform(Weighting):
@@ -326,8 +303,8 @@ class Uniform(Weighting):
         if self._answer is not None and now >= self._answer_at:
             self._publish(self._answer, now)
         self.settled = not self._has_news(now) and done and not self._woken
-        if context.command_node and (done or (close and consensus.z[4] < 2 * consensus.w[4])):
-            self._survey = _survey(consensus, context.settings.tolerance)
+        if context.command_node and (done or is_worth_taking(consensus, self._survey, self.epoch)):
+            self._survey = take_survey(consensus, context.settings.tolerance, self.epoch)
         self._report(settled=self.settled)
         context.changed = True
         if self.settled:

@@ -183,3 +183,13 @@ def test_a_cloud_over_every_panel_costs_one_wave():
     assert Summary not in seen
     assert Ahead not in seen
     assert fleet_status(world).max_kw == pytest.approx(60)
+
+
+def test_a_cloud_does_not_make_uniform_weights_report_a_wild_range():
+    sites = {name: ("pv", 375 if name == "a" else 20) for name in "abcdefghijkl"}
+    fleet = make_fleet(sites, pairwise(sites), "a", weights="uniform", diameter=11)
+    world = start(fleet, (0, 100), Event(30, irradiance=800))
+    world.run_until(60)
+    ranges = [status.max_kw for t_s, status in world.result.statuses if t_s > 30]
+    assert 0.9 * 476 < min(ranges) <= max(ranges) < 1.1 * 595
+    assert ranges[-1] == pytest.approx(476, rel=0.1)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -32,6 +33,7 @@ from dcn.testbed.trace import Steps, total_power
 _KINDS = {"pv": ("PV", AMBER), "battery": ("Batteries", GREEN), "flexible": ("Flexible", VIOLET)}
 _CASES = (GREY, AMBER, BLUE)
 _MAX_EVENTS = 500
+_MOST_RATIO = 10.0
 _MAX_MARKERS = 60
 
 
@@ -96,11 +98,19 @@ def shares(scenario: Scenario, result: RunResult) -> Json:
     return timed(data, "kW")
 
 
+def _drawable(ratio: float) -> float:
+    return min(max(ratio, -_MOST_RATIO), _MOST_RATIO)
+
+
 def epochs(result: RunResult, tolerance: float) -> tuple[Json, Json]:
     """The paper's M and m, and their difference."""
     numbers = range(1, len(result.epochs) + 1)
-    seen = [epoch for _, epoch in result.epochs]
-    gaps = [max(epoch.highest - epoch.lowest, 0.0) for epoch in seen]
+    # While a fall in capacity mixes in, r/s is unbounded, and would flatten everything else.
+    seen = [
+        replace(epoch, highest=_drawable(epoch.highest), lowest=_drawable(epoch.lowest))
+        for _, epoch in result.epochs
+    ]
+    gaps = [min(max(e.highest - e.lowest, 0.0), _MOST_RATIO) for _, e in result.epochs]
     # An exact agreement has no place on a logarithmic axis, so it is drawn on the floor.
     floor = tolerance / 1000
     bounds = [
