@@ -15,9 +15,10 @@ from dcn.fleet.examples import example_path
 from dcn.fleet.load import load_fleet
 from dcn.fleet.model import Event, Fleet, Scenario
 from dcn.fleet.series import Series, read_series
-from dcn.testbed.plant import FULL_SUN_W_M2
 from dcn.testbed.result import TraceRow
+from dcn.testbed.trace import total_power
 from dcn.testbed.virtual import run_virtual
+from dcn.units import FULL_SUN_W_M2
 
 CLOUDS = Path("shared", "data", "irradiance", "epri_StrwPlns1sec30min.csv")
 START_UP_S = 10
@@ -91,15 +92,10 @@ def _run(
 
 
 def _totals(trace: list[TraceRow], duration_s: int) -> Iterator[tuple[float, float]]:
-    outputs: dict[str, float] = {}
-    total_kw, index = 0.0, 0
+    total = total_power(trace)
     for sample in range(START_UP_S * SAMPLES_PER_S, duration_s * SAMPLES_PER_S):
         t_s = (sample + 0.5) / SAMPLES_PER_S
-        while index < len(trace) and (row := trace[index]).t_s <= t_s:
-            total_kw += row.output_kw - outputs.get(row.device, 0.0)
-            outputs[row.device] = row.output_kw
-            index += 1
-        yield t_s, total_kw
+        yield t_s, total.at(t_s)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from benchmarks.figures import Figure, show
 from dcn.fleet.examples import example_path
 from dcn.fleet.generate import generate_fleet
+from dcn.fleet.graph import hops_from
 from dcn.fleet.load import load_fleet
 from dcn.fleet.model import Event, Fleet, Scenario
 from dcn.testbed.virtual import World
@@ -27,15 +28,6 @@ class Costs:
     error: float
     messages: float
     cloud_messages: float
-
-
-def hops_from(fleet: Fleet, sources: tuple[str, ...]) -> dict[str, int]:
-    hops, frontier = dict.fromkeys(sources, 0), list(sources)
-    for node in frontier:
-        for peer in fleet.neighbours(node).keys() - hops.keys():
-            hops[peer] = hops[node] + 1
-            frontier.append(peer)
-    return hops
 
 
 def limit_s(fleet: Fleet) -> float:

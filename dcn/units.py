@@ -4,6 +4,9 @@ import re
 
 from dcn.errors import InputError
 
+FULL_SUN_W_M2 = 1000.0
+"""The irradiance at which PV gives its rating."""
+
 MAX_KW = 1e9
 """A terawatt: beyond any fleet, and small enough that sums of such powers stay exact."""
 

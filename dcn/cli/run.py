@@ -14,8 +14,8 @@ from dcn.node import loop
 from dcn.node.dry_run import rehearse
 from dcn.node.logs import configure_logging, flush_logs
 from dcn.node.process import serve
+from dcn.units import FULL_SUN_W_M2
 
-_FULL_SUN_W_M2 = 1000.0
 _UNITS_PER_SERVER = 247
 
 _EXAMPLES = """examples:
@@ -80,7 +80,7 @@ async def _simulate(
     for first in range(0, len(devices), _UNITS_PER_SERVER):
         units = dict(enumerate(devices[first : first + _UNITS_PER_SERVER], start=1))
         server = InverterServer(
-            {unit: Plant(each, monotonic(), _FULL_SUN_W_M2) for unit, each in units.items()}
+            {unit: Plant(each, monotonic(), FULL_SUN_W_M2) for unit, each in units.items()}
         )
         await server.start()
         stack.push_async_callback(server.close)

@@ -114,6 +114,13 @@ class Graph:
         return sorted(found, key=lambda point: -point.cuts_off)
 
 
+def hops_from(fleet: Fleet, sources: Iterable[str]) -> dict[str, int]:
+    """From the nearest source, along the links' directions."""
+    graph = Graph.of(fleet)
+    hops = distances(graph.forward, map(graph.names.index, sources))
+    return dict(zip(graph.names, hops, strict=True))
+
+
 def distances(adjacency: Adjacency, sources: Iterable[int]) -> list[int]:
     """Hops from the nearest source, and -1 where there is no way."""
     hops = [-1] * len(adjacency)

@@ -6,8 +6,8 @@ from pydantic import Field
 
 from dcn.fleet.series import Series, SeriesSettings, load_series
 from dcn.fleet.text import fault
+from dcn.units import FULL_SUN_W_M2
 
-FULL_SUN = 1000.0
 MAX_IRRADIANCE = 2500.0
 """W/m². The edge of a cloud can give 1,900 for a moment."""
 _MAX_PER_UNIT = 2.5
@@ -36,7 +36,7 @@ def load_irradiance(settings: ProfileSettings) -> Series:
         if not per_unit and 0 < high <= _MAX_PER_UNIT and not re.search(r"w[ /_]*m", name):
             cause = f"{span}: set per_unit = true if 1 is full sun, or false if they are W/m²"
             raise fault(settings.file, None, cause)
-    scale = FULL_SUN if per_unit else 1.0
+    scale = FULL_SUN_W_M2 if per_unit else 1.0
     if high * scale > MAX_IRRADIANCE or low * scale < _LEAST_AT_NIGHT:
         unit = "per unit" if per_unit else "in W/m²"
         raise fault(settings.file, None, f"{span}, which is no irradiance {unit}: check the column")

@@ -181,12 +181,7 @@ def _body(table: Table, layout: _Layout, schema: Schema) -> list[Row]:
     while rows and is_remark(rows[-1][1]):
         footer = rows.pop()
     if footer:
-        text = " ".join(footer[1]).strip()
-        warn(
-            table.path,
-            footer[0],
-            f"taken as a footer and skipped, with any rows below: {quote(text)}",
-        )
+        table.warn_of_footer(footer)
     rows = [row for row in rows if not (row[1][0].startswith("#") and is_remark(row[1]))]
     for row in rows:
         if header is None and any(row[1][width:]):

@@ -156,12 +156,7 @@ def _collect(table: Table, layout: Layout) -> tuple["array[int]", list[str], lis
         footer = tail.pop()
         del lines[-1], stamps[-1], values[-len(columns) :]
     if footer:
-        text = " ".join(footer[1]).strip()
-        warn(
-            table.path,
-            footer[0],
-            f"taken as a footer and skipped, with any rows below: {quote(text)}",
-        )
+        table.warn_of_footer(footer)
     if not lines:
         raise fault(table.path, None, "there are no rows of data")
     return lines, stamps, values

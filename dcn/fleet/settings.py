@@ -23,10 +23,10 @@ from dcn.fleet.fields import (
 )
 from dcn.fleet.text import quote
 from dcn.fleet.toml_file import Key, TomlFile, dumps
+from dcn.protocol.membership import Direction
 from dcn.protocol.settings import MAX_COMMAND_NODES, ProtocolSettings
 from dcn.protocol.site import SiteLimits
 
-Direction = Literal["both", "in", "out"]
 LogLevel = Literal["debug", "info", "warning", "error"]
 
 

@@ -17,7 +17,7 @@ from pydantic import model_validator
 
 from dcn.errors import InputError
 from dcn.fleet.fields import Section
-from dcn.fleet.text import MEGABYTE, decode, fault, listing, quote, read_bytes
+from dcn.fleet.text import MEGABYTE, decode, fault, listing, quote, read_bytes, warn
 from dcn.fleet.workbook import read_sheets
 
 MAX_TABLE_BYTES = 250 * MEGABYTE
@@ -79,6 +79,10 @@ class Table:
     def head(self) -> list[Row]:
         first = islice(self.rows(), HEAD_ROWS)
         return [(line, [cell.strip() for cell in cells]) for line, cells in first]
+
+    def warn_of_footer(self, row: Row) -> None:
+        text = quote(" ".join(row[1]).strip())
+        warn(self.path, row[0], f"taken as a footer and skipped, with any rows below: {text}")
 
     def refuse_overflow(self, row: Row, width: int) -> None:
         """Cells beyond the last column mean that the ones before them may have moved."""

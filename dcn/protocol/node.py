@@ -296,10 +296,9 @@ class Node:
         """A node that has just started cannot tell an idle fleet from one that it cannot hear."""
         if self._membership.present and (self._liveness.heard or not self._neighbours):
             self._has_met_fleet = True
-        running_s = now - self._started_at
         if now < self._started_at + self._settings.grace_s:
             return self.dispatch
-        idle = self._has_met_fleet or running_s >= self._settings.hold_s - 1e-6
+        idle = self._has_met_fleet or now >= self._started_at + self._settings.hold_s
         return Dispatch("released" if idle else "fallback")
 
     def _report(self, now: float) -> None:

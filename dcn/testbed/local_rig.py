@@ -22,8 +22,9 @@ from dcn.fleet.settings import (
     TlsSettings,
 )
 from dcn.testbed.inverter_server import InverterServer
-from dcn.testbed.plant import FULL_SUN_W_M2, OnChange, Plant
+from dcn.testbed.plant import OnChange, Plant
 from dcn.testbed.proxy import LOOPBACK, Delay, Proxy
+from dcn.units import FULL_SUN_W_M2
 
 AGGREGATOR = "@aggregator"
 """Names the aggregator's end of a link. No node's id starts with @."""

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 from dcn.devices.settings import DeviceSettings
 from dcn.protocol.site_model import Reading
+from dcn.units import FULL_SUN_W_M2
 
-FULL_SUN_W_M2 = 1000.0
 DEFAULT_SOC_PCT = 50.0
 _MOST_PENDING = 256
 

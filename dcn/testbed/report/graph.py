@@ -18,16 +18,6 @@ _MAX_ARROWS = 1000
 Points = NDArray[np.float64]
 
 
-def hops_from_command(fleet: Fleet) -> dict[str, int]:
-    """Along the links' directions. A loaded fleet is connected, so every node has a number."""
-    graph: nx.DiGraph[str] = nx.DiGraph()
-    graph.add_nodes_from(fleet.nodes)
-    graph.add_edges_from((link.source, link.target) for link in fleet.links)
-    graph.add_edges_from((link.target, link.source) for link in fleet.links if not link.one_way)
-    layers = nx.bfs_layers(graph, list(fleet.command_nodes))
-    return {node: hops for hops, layer in enumerate(layers) for node in layer}
-
-
 def communication(fleet: Fleet, hops: Mapping[str, int]) -> Json:
     ids = list(fleet.nodes)
     at = dict(zip(ids, layout(fleet).round(3).tolist(), strict=True))

@@ -7,6 +7,7 @@ import jinja2
 from plotly.offline import get_plotlyjs
 
 from dcn import __version__
+from dcn.fleet.graph import hops_from
 from dcn.fleet.model import Scenario
 from dcn.testbed import summary_text as text
 from dcn.testbed.feeder.result import FeederResult
@@ -41,7 +42,7 @@ def write_report(
     note: str = "",
 ) -> None:
     fleet = scenario.fleet
-    hops = graph.hops_from_command(fleet)
+    hops = hops_from(fleet, fleet.command_nodes)
     plots = {
         "power": figures.power(scenario, result, total),
         "error": figures.error(result, total),
