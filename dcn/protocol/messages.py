@@ -119,8 +119,8 @@ class Up:
     """The newest that the whole subtree has dispatched."""
     z: Level
     w: Level
-    listens: bool = False
-    """There is a command node in the subtree."""
+    command_nodes: Count = 0
+    """How many of them are in the subtree."""
     height_s: Seconds = 0.0
     """How long a message takes from the sender's farthest descendant."""
     t: Literal["up"] = "up"

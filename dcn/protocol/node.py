@@ -146,13 +146,17 @@ class Node:
             self._check_links(now)
         if now >= self._review_at:
             context.changed = True
+        reviewed = False
         for _ in range(_PASSES):
             if context.changed:
-                context.changed = False
+                context.changed, reviewed = False, True
                 self._review(now)
             weighting.poll(now)
             if not context.changed:
                 break
+        if reviewed and self._reported:
+            # Last, so that a report never pairs new membership with totals from before it.
+            self._report(now)
         deadline = min(self._liveness.deadline, self._review_at, weighting.deadline)
         setpoints = []
         if site.deadline <= now:
@@ -263,8 +267,6 @@ class Node:
         if dispatch != self.dispatch:
             self.dispatch = dispatch
             self.site.apply(dispatch, now)
-        if self._reported:
-            self._report(now)
         times = [self.commands.ends_at, self._mandate.lapses_at, self._vouched_until]
         if self.commands.newest is None:
             times += [self._started_at + s for s in (self._settings.grace_s, self._settings.hold_s)]

@@ -78,7 +78,7 @@ class Root:
     def next_wave(self, now: float, height_s: float) -> Down | None:
         context, up = self._context, self._up
         self.deadline = self._ghosts.expire(now)
-        if up is None:
+        if up is None or self._is_merging(up):
             return None
         last, goal = self._waves.get(self._epoch), self._goal(now)
         if context.commands.live(now) is None:
@@ -112,9 +112,13 @@ class Root:
             return None
         serving = wave is not None and self._context.commands.live(now) is not None
         dispatched_kw = wave.dispatched_kw if wave is not None and serving else 0.0
-        settled = self._settled and not self._ghosts
+        settled = self._settled and not self._ghosts and not self._is_merging(up)
         totals = Totals(up.sums, dispatched_kw, self._settled_key, settled)
         return Summary(up.view, up.root, totals, self._ghosts.level)
+
+    def _is_merging(self, up: Up) -> bool:
+        """Another part's command node, and so its share, is known before that part's sums are."""
+        return up.command_nodes < len(self._context.membership.present)
 
     def _goal(self, now: float) -> Goal:
         context = self._context

@@ -78,7 +78,7 @@ class Tree(Weighting):
         self._output_kw = self.context.site.output_kw
         self._level = 0.0
         self._dispatched_key = NO_COMMAND
-        self._listens = False
+        self._command_nodes = 0
         self._wave: dict[str, int] = {}
         self._wave_at = self._sent_at = -math.inf
         self._confirmed = 0
@@ -136,7 +136,7 @@ class Tree(Weighting):
         if self.parent is None or isinstance(carrier, Down):
             return
         # The aggregator may not reach the root, so a command climbs from the other command nodes.
-        if source != self.parent and (self._listens or not isinstance(carrier, Ahead)):
+        if source != self.parent and (self._command_nodes or not isinstance(carrier, Ahead)):
             context.send_command(self.parent, now)
         if context.command_node and (ahead := self._head_start.begin(self.totals, now)):
             self._run_ahead(ahead)
@@ -257,7 +257,7 @@ class Tree(Weighting):
             self._send_with_the_rest(now, child)
         elif up.epoch == before.epoch:
             self._send_output(now, child.delay_s, self.context.settings.moment_s / 4)
-        if up.listens and not before.listens:
+        if up.command_nodes and not before.command_nodes:
             self._share(self._summary)
 
     def _subtree_epoch(self) -> int:
@@ -274,22 +274,31 @@ class Tree(Weighting):
         nodes, min_kw, output_kw = 1, self._offer.total.min_kw, self._output_kw
         s0, s1, s2 = self._offer.total.tiers_kw
         z = w = self._level
-        self._listens = context.command_node
+        command_nodes = int(context.command_node)
         for peer, child in self._children.items():
             up, sums = child.up, child.up.sums
             nodes, min_kw = nodes + sums.nodes, min_kw + sums.min_kw
             s0, s1, s2 = s0 + sums.tiers_kw[0], s1 + sums.tiers_kw[1], s2 + sums.tiers_kw[2]
             output_kw += sums.output_kw
-            self._listens |= up.listens
+            command_nodes += up.command_nodes
             if peer in self._wave:
                 z, w = max(z, up.z), min(w, up.w)
         self._confirmed = max(self._confirmed, self._subtree_epoch())
         self.settled = self._confirmed == self.epoch
         self._sent_at, self._send_at = now, math.inf
+        self._command_nodes = min(command_nodes, MAX_COUNT)
         sums = Sums(nodes, min_kw, (s0, s1, s2), output_kw)
         view, root = context.membership.view, self._root or ""
         return Up(
-            view, root, self._version, sums, self._confirmed, z, w, self._listens, self._height_s
+            view,
+            root,
+            self._version,
+            sums,
+            self._confirmed,
+            z,
+            w,
+            self._command_nodes,
+            self._height_s,
         )
 
     def _descend(self, down: Down, now: float) -> None:
@@ -341,7 +350,7 @@ class Tree(Weighting):
             return
         self._summary = summary
         for peer, child in self._children.items():
-            if child.up.listens:
+            if child.up.command_nodes:
                 self.context.outbox.append((peer, summary))
         if self._as_root is not None:
             self.totals, self.nodes_at_least = summary.totals, summary.totals.sums.nodes

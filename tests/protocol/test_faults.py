@@ -158,3 +158,16 @@ def test_a_bad_command_is_refused_with_its_cause(arguments, cause):
     with pytest.raises(CommandError, match=cause):
         world.aggregator.send(now=1, stamp=0, **arguments)
     assert world.aggregator.command(1) is None
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_merge_is_not_settled_or_dispatched_before_both_parts_are_counted(seed):
+    heal = Event(30, heal=("b", "c"))
+    world = start(ring(8, "ac"), (0, 64), *cuts(10, "bc", "ha"), heal, seed=seed)
+    world.run_until(29)
+    rows, statuses = len(world.result.trace), len(world.result.statuses)
+    world.run_until(35)
+    settled = [status for _, status in world.result.statuses[statuses:] if status.settled]
+    assert {(status.nodes, round(status.dispatched_kw)) for status in settled} == {(8, 64)}
+    assert all(row.output_kw == pytest.approx(8) for row in world.result.trace[rows:])
+    assert fleet_status(world).parts == 1
