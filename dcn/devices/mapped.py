@@ -9,7 +9,7 @@ from dcn.devices.faults import DeviceError
 from dcn.devices.register_map import Measurement, RegisterMap, Writable
 from dcn.devices.settings import DeviceSettings
 from dcn.devices.words import Write
-from dcn.protocol.site_model import Reading
+from dcn.protocol.site.model import Reading
 
 _SETPOINT = "setpoint"
 _ENABLE = "enable"

@@ -18,7 +18,7 @@ from dcn.devices.settings import DeviceSettings
 from dcn.devices.sunspec import SunSpecDriver
 from dcn.devices.words import Write
 from dcn.protocol.effects import Setpoint
-from dcn.protocol.site_model import Reading
+from dcn.protocol.site.model import Reading
 
 FLUSH_S = 2.0
 MOST_BACK_OFF_S = 5.0

@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator, model_valida
 
 from dcn.devices.address import parse_address
 from dcn.protocol.sharing import Kind
-from dcn.protocol.site_model import DeviceSpec, Fallback
+from dcn.protocol.site.model import DeviceSpec, Fallback
 
 MAX_KW = 1e7
 

@@ -8,7 +8,7 @@ from dcn.devices.sunspec_control import WATTS_704, WINDOW_124, Controller, choos
 from dcn.devices.sunspec_model import Model
 from dcn.devices.sunspec_scan import LayoutChangedError, Scan, refresh, scan
 from dcn.devices.words import Write
-from dcn.protocol.site_model import Reading
+from dcn.protocol.site.model import Reading
 
 _RATINGS_EVERY = 30
 """Polls between two readings of the ratings, which an installer may change."""

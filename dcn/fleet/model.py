@@ -8,7 +8,7 @@ from typing import Literal
 from dcn.devices.settings import DeviceSettings
 from dcn.fleet.series import Series
 from dcn.fleet.signal import Signal
-from dcn.protocol.membership import Direction
+from dcn.protocol.membership.views import Direction
 from dcn.protocol.settings import ProtocolSettings
 from dcn.protocol.site import SiteLimits
 

@@ -23,7 +23,7 @@ from dcn.fleet.fields import (
 )
 from dcn.fleet.text import quote
 from dcn.fleet.toml_file import Key, TomlFile, dumps
-from dcn.protocol.membership import Direction
+from dcn.protocol.membership.views import Direction
 from dcn.protocol.settings import MAX_COMMAND_NODES, ProtocolSettings
 from dcn.protocol.site import SiteLimits
 

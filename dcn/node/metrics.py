@@ -9,7 +9,7 @@ from prometheus_client.registry import Collector
 
 from dcn.node.snapshot import Snapshot
 from dcn.protocol.effects import Mode
-from dcn.protocol.site_model import DeviceState
+from dcn.protocol.site.model import DeviceState
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 

@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
-from dcn.protocol.commands import Commands
 from dcn.protocol.effects import Dispatch, Effects
-from dcn.protocol.liveness import Liveness
-from dcn.protocol.mandate import Mandate
-from dcn.protocol.membership import Direction, Membership
+from dcn.protocol.membership.commands import Commands
+from dcn.protocol.membership.liveness import Liveness
+from dcn.protocol.membership.mandate import Mandate
+from dcn.protocol.membership.views import Direction, Membership
 from dcn.protocol.messages import (
     NO_COMMAND,
     Ahead,
@@ -23,8 +23,8 @@ from dcn.protocol.messages import (
 from dcn.protocol.settings import MAX_HOLD_S, ProtocolSettings
 from dcn.protocol.site import Reading, Site
 from dcn.protocol.status import Epoch, NodeStatus
-from dcn.protocol.tree import Tree
-from dcn.protocol.uniform import Uniform
+from dcn.protocol.tree.weights import Tree
+from dcn.protocol.uniform.weights import Uniform
 from dcn.protocol.weighting import Context, Weighting
 
 __all__ = ["AGGREGATOR_PREFIX", "Direction", "Node"]

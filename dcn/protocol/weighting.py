@@ -6,10 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from dcn.protocol.commands import Commands
 from dcn.protocol.effects import Dispatch, Offer
-from dcn.protocol.mandate import Mandate
-from dcn.protocol.membership import Membership
+from dcn.protocol.membership.commands import Commands
+from dcn.protocol.membership.mandate import Mandate
+from dcn.protocol.membership.views import Membership
 from dcn.protocol.messages import Hello, Message, Totals
 from dcn.protocol.settings import ProtocolSettings
 from dcn.protocol.status import Epoch

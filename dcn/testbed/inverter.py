@@ -15,7 +15,7 @@ from dcn.devices.sunspec_control import (
     Control,
 )
 from dcn.devices.sunspec_model import END_ID, MARKER, Model
-from dcn.protocol.site_model import Reading
+from dcn.protocol.site.model import Reading
 from dcn.testbed.inverter_modbus import (
     ILLEGAL_ADDRESS,
     ILLEGAL_FUNCTION,

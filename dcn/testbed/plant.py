@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable
 
 from dcn.devices.settings import DeviceSettings
-from dcn.protocol.site_model import Reading
+from dcn.protocol.site.model import Reading
 from dcn.units import FULL_SUN_W_M2
 
 DEFAULT_SOC_PCT = 50.0

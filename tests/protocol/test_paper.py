@@ -9,7 +9,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dcn.protocol.ratio import EPSILON_KW, RatioConsensus, State, converged, epoch_length, ratios
+from dcn.protocol.uniform.ratio import (
+    EPSILON_KW,
+    RatioConsensus,
+    State,
+    converged,
+    epoch_length,
+    ratios,
+)
 
 NO_CHANGE = (0.0,) * 8
 TOLERANCE = 0.01

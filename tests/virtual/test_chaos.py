@@ -5,8 +5,14 @@ import math
 import pytest
 
 from dcn.cli import main
-from dcn.protocol import aggregator, commands, mandate, membership, ratio, root, site, tree
+from dcn.protocol.aggregator import aggregator
 from dcn.protocol.effects import Setpoint
+from dcn.protocol.membership import commands, mandate
+from dcn.protocol.membership import views as membership
+from dcn.protocol.site import site
+from dcn.protocol.tree import root
+from dcn.protocol.tree import weights as tree
+from dcn.protocol.uniform import ratio
 from dcn.testbed.chaos.storm import run_seed
 
 

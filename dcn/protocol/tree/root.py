@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from dcn.protocol.ghosts import Ghosts
 from dcn.protocol.messages import NO_COMMAND, Down, Key, Summary, Totals, Up
 from dcn.protocol.status import Epoch
+from dcn.protocol.tree.ghosts import Ghosts
 from dcn.protocol.weighting import Context
 
 _KEPT_WAVES = 64

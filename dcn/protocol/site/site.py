@@ -9,11 +9,11 @@ from collections.abc import Sequence
 from dcn.protocol.effects import Dispatch, Offer, Setpoint
 from dcn.protocol.settings import ProtocolSettings
 from dcn.protocol.sharing import Range, add_ranges, device_range
-from dcn.protocol.site_device import TINY_KW, Device
-from dcn.protocol.site_limits import Plan, enforce, trim
-from dcn.protocol.site_model import DeviceSpec, DeviceStatus, Reading, SiteLimits
-from dcn.protocol.site_sunshine import HEADROOM, MOST_SLOP
-from dcn.protocol.site_writer import Writer
+from dcn.protocol.site.device import TINY_KW, Device
+from dcn.protocol.site.limits import Plan, enforce, trim
+from dcn.protocol.site.model import DeviceSpec, DeviceStatus, Reading, SiteLimits
+from dcn.protocol.site.sunshine import HEADROOM, MOST_SLOP
+from dcn.protocol.site.writer import Writer
 
 __all__ = ["DeviceSpec", "DeviceStatus", "Reading", "Site", "SiteLimits"]
 

@@ -6,7 +6,9 @@ from operator import sub
 
 from dcn.protocol.effects import Dispatch
 from dcn.protocol.messages import Hello, Mass, Message, Stop, Totals
-from dcn.protocol.ratio import (
+from dcn.protocol.sharing import Range
+from dcn.protocol.status import Epoch
+from dcn.protocol.uniform.ratio import (
     EARLY_DISPATCH_AFTER,
     RatioConsensus,
     State,
@@ -15,9 +17,7 @@ from dcn.protocol.ratio import (
     mixed,
     ratios,
 )
-from dcn.protocol.sharing import Range
-from dcn.protocol.status import Epoch
-from dcn.protocol.survey import Survey, is_worth_taking, take_survey
+from dcn.protocol.uniform.survey import Survey, is_worth_taking, take_survey
 from dcn.protocol.weighting import Context, Weighting
 
 _DEFAULT_DIAMETER = 20

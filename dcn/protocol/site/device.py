@@ -5,9 +5,9 @@ from collections import deque
 
 from dcn.protocol.settings import ProtocolSettings
 from dcn.protocol.sharing import Range, device_range
-from dcn.protocol.site_model import DeviceSpec, DeviceState, DeviceStatus, Reading
-from dcn.protocol.site_storage import Storage
-from dcn.protocol.site_sunshine import Sunshine
+from dcn.protocol.site.model import DeviceSpec, DeviceState, DeviceStatus, Reading
+from dcn.protocol.site.storage import Storage
+from dcn.protocol.site.sunshine import Sunshine
 
 FOLLOW_TOLERANCE = 0.05
 """Of the rating. Real inverters regulate to a few percent."""

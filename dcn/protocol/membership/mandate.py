@@ -6,8 +6,8 @@ is what lets an aggregator that reaches the other half hand those shares out aga
 
 import math
 
-from dcn.protocol.commands import Commands
-from dcn.protocol.membership import Membership
+from dcn.protocol.membership.commands import Commands
+from dcn.protocol.membership.views import Membership
 from dcn.protocol.settings import ProtocolSettings
 
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from dcn.protocol.messages import Sums
-from dcn.protocol.ratio import RatioConsensus, State, mixed
+from dcn.protocol.uniform.ratio import RatioConsensus, State, mixed
 
 _MOST_KW = 1e14
 """Whatever a neighbour sends, a report must stay within what the aggregator can decode."""

@@ -4,9 +4,10 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from dcn.protocol.commands import Commands
+from dcn.protocol.aggregator.shares import Part, divide, find_parts
 from dcn.protocol.effects import Effects
-from dcn.protocol.liveness import Liveness
+from dcn.protocol.membership.commands import Commands
+from dcn.protocol.membership.liveness import Liveness
 from dcn.protocol.messages import (
     MAX_COUNT,
     MAX_POWER_KW,
@@ -19,7 +20,6 @@ from dcn.protocol.messages import (
     Totals,
 )
 from dcn.protocol.settings import MAX_HOLD_S, ProtocolSettings
-from dcn.protocol.shares import Part, divide, find_parts
 from dcn.protocol.sharing import add_ranges
 from dcn.protocol.status import FleetStatus
 

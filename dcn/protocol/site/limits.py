@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dcn.protocol.sharing import TOP_LEVEL, Range, add_ranges
-from dcn.protocol.site_device import TINY_KW, Device
+from dcn.protocol.site.device import TINY_KW, Device
 
 
 def trim(ranges: dict[str, Range], least_kw: float, most_kw: float) -> dict[str, Range]:

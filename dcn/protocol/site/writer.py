@@ -4,8 +4,8 @@ import math
 import zlib
 
 from dcn.protocol.settings import ProtocolSettings
-from dcn.protocol.site_device import TINY_KW, Device
-from dcn.protocol.site_limits import Plan
+from dcn.protocol.site.device import TINY_KW, Device
+from dcn.protocol.site.limits import Plan
 
 RAMP_TICK_S = 0.5
 RETRY_S = 60.0

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from dcn.protocol.effects import Dispatch, Offer
-from dcn.protocol.head_start import HeadStart
 from dcn.protocol.messages import (
     MAX_COUNT,
     NO_COMMAND,
@@ -25,7 +24,8 @@ from dcn.protocol.messages import (
     Sums,
     Up,
 )
-from dcn.protocol.root import Root
+from dcn.protocol.tree.head_start import HeadStart
+from dcn.protocol.tree.root import Root
 from dcn.protocol.weighting import Context, Weighting
 
 _KEPT_VERSIONS = 64

@@ -5,7 +5,7 @@ The offer halves in a few steps rather than sliding, because each change costs a
 """
 
 from dcn.protocol.settings import ProtocolSettings
-from dcn.protocol.site_model import DeviceSpec, Reading
+from dcn.protocol.site.model import DeviceSpec, Reading
 
 SHARES = (1.0, 0.5, 0.25, 0.125, 0.0625, 0.0)
 HYSTERESIS = 1.5

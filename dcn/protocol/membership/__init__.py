@@ -1,0 +1,1 @@
+"""Who is alive, who is connected, which command stands, and who may serve it."""

@@ -1,0 +1,1 @@
+"""Tree weights: building and mending a tree, its waves, and its root."""
