@@ -13,7 +13,7 @@ from benchmarks.relay_links import Face, Station
 from dcn.devices.address import parse_address
 from dcn.devices.bus import Bus
 from dcn.devices.settings import DeviceSettings
-from dcn.devices.sunspec import SunSpecDriver
+from dcn.devices.sunspec.driver import SunSpecDriver
 from dcn.devices.words import Write
 from dcn.fleet.settings import NodeSettings
 from dcn.node.loop import settle_heap

@@ -10,8 +10,8 @@ from pathlib import Path
 from dcn.devices.address import parse_address
 from dcn.devices.bus import Bus
 from dcn.devices.faults import DeviceError, SilentError, UnreachableError
+from dcn.devices.maps.register_map import load_register_map
 from dcn.devices.probe import Findings, as_text, probe_mapped, probe_sunspec
-from dcn.devices.register_map import load_register_map
 from dcn.errors import DcnError, InputError
 
 

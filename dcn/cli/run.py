@@ -73,8 +73,8 @@ async def _simulate(
     devices: list[DeviceSettings], stack: contextlib.AsyncExitStack
 ) -> dict[str, dict[str, object]]:
     """Serve the devices over MODBUS on loopback, and return the settings that reach each."""
-    from dcn.testbed.inverter_server import InverterServer
-    from dcn.testbed.plant import Plant
+    from dcn.plant.physics import Plant
+    from dcn.plant.server import InverterServer
 
     places: dict[str, dict[str, object]] = {}
     for first in range(0, len(devices), _UNITS_PER_SERVER):

@@ -3,11 +3,11 @@
 import json
 from dataclasses import dataclass, field
 
-from dcn.devices import sunspec_scan as points
 from dcn.devices.bus import Bus
-from dcn.devices.mapped import Meter
-from dcn.devices.register_map import RegisterMap
-from dcn.devices.sunspec_control import WATTS_704, Controller, choose
+from dcn.devices.maps.driver import Meter
+from dcn.devices.maps.register_map import RegisterMap
+from dcn.devices.sunspec import scan as points
+from dcn.devices.sunspec.control import WATTS_704, Controller, choose
 from dcn.protocol.sharing import Kind
 
 

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from dcn.devices.register_map import load_for
+from dcn.devices.maps.register_map import load_for
 from dcn.devices.settings import DeviceSettings
 from dcn.fleet.graph import QUICK_EFFORT, Graph, WeakPoint, distances
 from dcn.fleet.model import Fleet, FleetNode

@@ -21,8 +21,8 @@ from dcn.fleet.settings import (
     ServiceSettings,
     TlsSettings,
 )
-from dcn.testbed.inverter_server import InverterServer
-from dcn.testbed.plant import OnChange, Plant
+from dcn.plant.physics import OnChange, Plant
+from dcn.plant.server import InverterServer
 from dcn.testbed.proxy import LOOPBACK, Delay, Proxy
 from dcn.units import FULL_SUN_W_M2
 

@@ -10,13 +10,13 @@ from dataclasses import replace
 from dcn.errors import InputError
 from dcn.fleet.model import Event, Scenario
 from dcn.fleet.series import Series
+from dcn.plant.physics import Plant
 from dcn.protocol.aggregator import Aggregator, CommandError
 from dcn.protocol.effects import Setpoint
 from dcn.protocol.node import AGGREGATOR_PREFIX, Node
 from dcn.protocol.site import Site
 from dcn.protocol.status import Epoch
 from dcn.testbed.network import Host, Network
-from dcn.testbed.plant import Plant
 from dcn.testbed.result import RunResult, TraceRow
 
 AGGREGATOR = AGGREGATOR_PREFIX + "aggregator"

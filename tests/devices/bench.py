@@ -1,11 +1,11 @@
 """Sites and plants on a stepped clock, with the closed-form answer in place of the consensus."""
 
 from dcn.devices.settings import DeviceSettings
+from dcn.plant.physics import Plant
 from dcn.protocol.effects import Dispatch
 from dcn.protocol.settings import ProtocolSettings
 from dcn.protocol.sharing import add_ranges
 from dcn.protocol.site import Site, SiteLimits
-from dcn.testbed.plant import Plant
 
 TICKS_PER_S = 4
 

@@ -6,11 +6,11 @@ import tty
 import pytest
 
 from dcn.devices.pool import DevicePool
+from dcn.plant.inverter import Quirks
+from dcn.plant.modbus import ModbusServer
+from dcn.plant.physics import Plant
+from dcn.plant.server import InverterServer
 from dcn.protocol.effects import Setpoint
-from dcn.testbed.inverter import Quirks
-from dcn.testbed.inverter_modbus import ModbusServer
-from dcn.testbed.inverter_server import InverterServer
-from dcn.testbed.plant import Plant
 
 
 class Rig:

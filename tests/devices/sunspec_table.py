@@ -1,6 +1,6 @@
-"""Makes dcn/devices/sunspec_points.csv from the model definitions in pysunspec2.
+"""Makes dcn/devices/sunspec/points.csv from the model definitions in pysunspec2.
 
-python tests/devices/sunspec_table.py > dcn/devices/sunspec_points.csv
+python tests/devices/sunspec_table.py > dcn/devices/sunspec/points.csv
 """
 
 import json

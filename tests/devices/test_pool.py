@@ -12,8 +12,8 @@ from dcn.devices.pool import DevicePool
 from dcn.devices.settings import DeviceSettings
 from dcn.devices.words import Write
 from dcn.errors import InputError
+from dcn.plant.modbus import ModbusServer, RegisterBank
 from dcn.protocol.effects import Setpoint
-from dcn.testbed.inverter_modbus import ModbusServer, RegisterBank
 from tests.devices.bench import battery, pv
 
 

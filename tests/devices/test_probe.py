@@ -8,9 +8,9 @@ from pytest import approx
 
 from dcn.cli import main
 from dcn.devices.settings import DeviceSettings
-from dcn.devices.sunspec_model import MARKER
-from dcn.devices.sunspec_scan import MOST_MODELS
-from dcn.testbed.inverter_modbus import RegisterBank
+from dcn.devices.sunspec.model import MARKER
+from dcn.devices.sunspec.scan import MOST_MODELS
+from dcn.plant.modbus import RegisterBank
 from tests.devices.bench import battery, pv
 from tests.devices.test_register_maps import EXAMPLES, example_battery
 

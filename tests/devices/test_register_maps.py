@@ -3,9 +3,9 @@ from pathlib import Path
 import pytest
 from pytest import approx
 
-from dcn.devices.register_map import load_for, load_register_map
+from dcn.devices.maps.register_map import load_for, load_register_map
 from dcn.errors import InputError
-from dcn.testbed.inverter_modbus import RegisterBank
+from dcn.plant.modbus import RegisterBank
 from tests.devices.bench import battery, pv
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "configs" / "register-maps"

@@ -4,8 +4,8 @@ import random
 
 import pytest
 
-from dcn.devices.sunspec_control import LIMIT_123, LIMIT_704, PERCENT_704, WATTS_704, Controller
-from dcn.devices.sunspec_model import Model
+from dcn.devices.sunspec.control import LIMIT_123, LIMIT_704, PERCENT_704, WATTS_704, Controller
+from dcn.devices.sunspec.model import Model
 
 
 @pytest.mark.parametrize("control", [LIMIT_123, LIMIT_704, PERCENT_704, WATTS_704])

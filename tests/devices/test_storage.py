@@ -4,8 +4,8 @@ import pytest
 from pytest import approx
 
 from dcn.fleet.model import Event, Fleet, FleetNode, Link, Scenario
+from dcn.plant.physics import Plant
 from dcn.protocol.settings import ProtocolSettings
-from dcn.testbed.plant import Plant
 from dcn.testbed.virtual import World
 from tests.devices.bench import Bench, battery, pv, totals
 

@@ -8,12 +8,12 @@ import pytest
 from pytest import approx
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
-from dcn.devices import sunspec_model
-from dcn.devices.sunspec_model import END_ID, MARKER, Model
+from dcn.devices.sunspec import model as sunspec_model
+from dcn.devices.sunspec.model import END_ID, MARKER, Model
+from dcn.plant.modbus import ILLEGAL_ADDRESS, RefusalError, RegisterBank
+from dcn.plant.physics import Plant
+from dcn.plant.server import InverterServer
 from dcn.protocol.effects import Setpoint
-from dcn.testbed.inverter_modbus import ILLEGAL_ADDRESS, RefusalError, RegisterBank
-from dcn.testbed.inverter_server import InverterServer
-from dcn.testbed.plant import Plant
 from tests.devices.bench import battery, hidden_pv, pv
 from tests.devices.sunspec_table import table
 
@@ -45,7 +45,7 @@ def bank_of(models):
 
 
 def test_the_table_of_points_is_the_published_one():
-    assert Path(sunspec_model.__file__).with_name("sunspec_points.csv").read_text() == table()
+    assert Path(sunspec_model.__file__).with_name("points.csv").read_text() == table()
 
 
 @pytest.mark.parametrize("function", [6, 16])

@@ -9,8 +9,8 @@ from dcn.fleet.certificates import Authority
 from dcn.fleet.settings import NodeSettings
 from dcn.node.logs import flush_logs
 from dcn.node.runtime import NodeRuntime
-from dcn.testbed.inverter_server import InverterServer
-from dcn.testbed.plant import Plant
+from dcn.plant.physics import Plant
+from dcn.plant.server import InverterServer
 from tests.node.support import PATIENT, address_of, reserve, tls_files
 
 

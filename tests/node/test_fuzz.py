@@ -9,12 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dcn.devices.settings import DeviceSettings
+from dcn.plant.physics import Plant
 from dcn.protocol.aggregator import Aggregator, CommandError
 from dcn.protocol.node import Node
 from dcn.protocol.settings import ProtocolSettings
 from dcn.protocol.site import Site, SiteLimits
 from dcn.protocol.wire import WireError, decode, encode
-from dcn.testbed.plant import Plant
 
 NEIGHBOURS = {"a": ("b",), "b": ("a", "c"), "c": ("b",)}
 NUMBERS = [0, 1, 2, 3, -1, 0.5, 5e-324, 1e-300, 1e15, -1e15, 1e30, -1e30, 2**53, 2**53 - 1, 2678400]

@@ -1,12 +1,12 @@
 """The driver for SunSpec devices of both generations."""
 
-from dcn.devices import sunspec_scan as points
 from dcn.devices.bus import MOST_REGISTERS, Bus
 from dcn.devices.faults import DeviceError, RefusedError
 from dcn.devices.settings import DeviceSettings
-from dcn.devices.sunspec_control import WATTS_704, WINDOW_124, Controller, choose
-from dcn.devices.sunspec_model import Model
-from dcn.devices.sunspec_scan import LayoutChangedError, Scan, refresh, scan
+from dcn.devices.sunspec import scan as points
+from dcn.devices.sunspec.control import WATTS_704, WINDOW_124, Controller, choose
+from dcn.devices.sunspec.model import Model
+from dcn.devices.sunspec.scan import LayoutChangedError, Scan, refresh, scan
 from dcn.devices.words import Write
 from dcn.protocol.site.model import Reading
 

@@ -6,7 +6,7 @@ import time
 from dcn.devices import words
 from dcn.devices.bus import Bus
 from dcn.devices.faults import DeviceError
-from dcn.devices.register_map import Measurement, RegisterMap, Writable
+from dcn.devices.maps.register_map import Measurement, RegisterMap, Writable
 from dcn.devices.settings import DeviceSettings
 from dcn.devices.words import Write
 from dcn.protocol.site.model import Reading

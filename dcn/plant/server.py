@@ -5,9 +5,9 @@ import math
 import time
 from collections.abc import Callable, Mapping
 
-from dcn.testbed.inverter import Inverter, Quirks
-from dcn.testbed.inverter_modbus import Framing, ModbusServer
-from dcn.testbed.plant import Plant
+from dcn.plant.inverter import Inverter, Quirks
+from dcn.plant.modbus import Framing, ModbusServer
+from dcn.plant.physics import Plant
 
 
 class InverterServer(ModbusServer):

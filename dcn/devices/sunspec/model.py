@@ -41,7 +41,7 @@ class Point(NamedTuple):
 @cache
 def definitions() -> Mapping[int, Mapping[str, Point]]:
     models: dict[int, dict[str, Point]] = {}
-    for line in Path(__file__).with_name("sunspec_points.csv").read_text("ascii").splitlines():
+    for line in Path(__file__).with_name("points.csv").read_text("ascii").splitlines():
         if not line.startswith("#"):
             model, name, offset, size, kind, factor = line.split(",")
             models.setdefault(int(model), {})[name] = Point(int(offset), int(size), kind, factor)

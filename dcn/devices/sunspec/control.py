@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from dcn.devices.sunspec_model import Model
-from dcn.devices.sunspec_scan import Scan
+from dcn.devices.sunspec.model import Model
+from dcn.devices.sunspec.scan import Scan
 from dcn.devices.words import Write
 from dcn.protocol.sharing import Kind
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from dcn import __version__
-from dcn.devices.sunspec_control import (
+from dcn.devices.sunspec.control import (
     LIMIT_123,
     LIMIT_704,
     PERCENT_704,
@@ -14,16 +14,16 @@ from dcn.devices.sunspec_control import (
     WINDOW_124,
     Control,
 )
-from dcn.devices.sunspec_model import END_ID, MARKER, Model
-from dcn.protocol.site.model import Reading
-from dcn.testbed.inverter_modbus import (
+from dcn.devices.sunspec.model import END_ID, MARKER, Model
+from dcn.plant.modbus import (
     ILLEGAL_ADDRESS,
     ILLEGAL_FUNCTION,
     ILLEGAL_VALUE,
     RefusalError,
     WireFaults,
 )
-from dcn.testbed.plant import Plant
+from dcn.plant.physics import Plant
+from dcn.protocol.site.model import Reading
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from dcn.devices.bus import MOST_REGISTERS, Bus
 from dcn.devices.faults import DeviceError, NotSunSpecError, RefusedError, SilentError
-from dcn.devices.sunspec_model import END_ID, MARKER, Model
+from dcn.devices.sunspec.model import END_ID, MARKER, Model
 
 BASES = (40_000, 0, 50_000)
 MOST_MODELS = 100

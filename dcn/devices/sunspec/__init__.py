@@ -1,0 +1,1 @@
+"""SunSpec devices: finding their models, reading them and setting their power."""

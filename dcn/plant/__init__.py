@@ -1,0 +1,1 @@
+"""Simulated devices and their MODBUS servers, which `dcn run` and the testbed both use."""
