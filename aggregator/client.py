@@ -10,8 +10,8 @@ from pydantic import TypeAdapter, ValidationError
 
 from aggregator.orders import Order, Receipt, RefusedError, Release, Snapshot, UnreachableError
 from dcn.errors import DcnError
-from dcn.fleet.fields import join_address, split_address
 from dcn.node.logs import printable
+from dcn.settings.fields import join_address, split_address
 
 T = TypeVar("T")
 

@@ -10,12 +10,12 @@ from typing import Self
 
 from aggregator.orders import Order, RefusedError, Release, UnreachableError, intent
 from dcn.errors import DcnError
-from dcn.fleet.settings import AggregatorSettings
 from dcn.node.links import Credentials, Identity, Links, Peer, Policy
 from dcn.node.pump import Pump
 from dcn.protocol.aggregator import Aggregator, CommandError
 from dcn.protocol.messages import Command
 from dcn.protocol.status import FleetStatus
+from dcn.settings.members import AggregatorSettings
 
 CONFIRM_S = 5.0
 """A command node answers within one round trip, so this is for a link that has just broken."""

@@ -17,10 +17,10 @@ from aggregator.connection import Connection
 from aggregator.orders import Order, Release, Send
 from dcn.cli import exit_code
 from dcn.errors import DcnError, InputError
-from dcn.fleet.settings import AggregatorSettings, load_aggregator
 from dcn.node import loop
 from dcn.node.logs import configure_logging
 from dcn.protocol.status import FleetStatus
+from dcn.settings.members import AggregatorSettings, load_aggregator
 
 _REACH_S = 30.0
 _QUEUED_LINES = 64

@@ -10,7 +10,7 @@ from typing import TextIO
 
 from aggregator.access import Access
 from aggregator.orders import Receipt, Send, UnreachableError
-from dcn.fleet.signal import Signal
+from dcn.files.series.signal import Signal
 from dcn.protocol.settings import MAX_HOLD_S
 from dcn.protocol.status import FleetStatus
 

@@ -7,7 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from dcn.errors import InputError
-from dcn.fleet.series import Series, read_series
+from dcn.files.series.reader import Series, read_series
 from dcn.testbed.score import SAMPLE_S, UnscorableError, performance_score, sample_times
 from dcn.units import parse_power
 

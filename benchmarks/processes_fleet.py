@@ -13,7 +13,7 @@ from time import monotonic
 from typing import Any, Self
 
 from dcn.fleet.model import Fleet
-from dcn.fleet.settings import NodeSettings, ServiceSettings, to_toml
+from dcn.settings.members import NodeSettings, ServiceSettings, to_toml
 from dcn.testbed import local_system
 from dcn.testbed.local_aggregator import AggregatorPipe
 from dcn.testbed.local_rig import Network, Rig

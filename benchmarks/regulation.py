@@ -5,10 +5,10 @@ from pathlib import Path
 
 from benchmarks.figures import Figure, show
 from dcn.devices.settings import SimulationSettings
+from dcn.files.series.signal import Signal, SignalSettings, load_signal
 from dcn.fleet.examples import example_path
 from dcn.fleet.load import load_fleet
 from dcn.fleet.model import Event, Scenario
-from dcn.fleet.signal import Signal, SignalSettings, load_signal
 from dcn.testbed.score import performance_score, sample_times
 from dcn.testbed.summary import summarise
 from dcn.testbed.virtual import run_virtual

@@ -15,10 +15,10 @@ from dcn.devices.bus import Bus
 from dcn.devices.settings import DeviceSettings
 from dcn.devices.sunspec.driver import SunSpecDriver
 from dcn.devices.words import Write
-from dcn.fleet.settings import NodeSettings
 from dcn.node.loop import settle_heap
 from dcn.node.runtime import NodeRuntime
 from dcn.protocol.effects import Setpoint
+from dcn.settings.members import NodeSettings
 from dcn.testbed.worker_nodes import Nodes
 
 FRACTIONS = (0.3, 0.6)

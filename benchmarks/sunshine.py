@@ -11,10 +11,10 @@ from pathlib import Path
 
 from benchmarks.figures import Figure, show
 from dcn.devices.settings import SimulationSettings
+from dcn.files.series.reader import Series, read_series
 from dcn.fleet.examples import example_path
 from dcn.fleet.load import load_fleet
 from dcn.fleet.model import Event, Fleet, Scenario
-from dcn.fleet.series import Series, read_series
 from dcn.testbed.result import TraceRow
 from dcn.testbed.trace import total_power
 from dcn.testbed.virtual import run_virtual

@@ -15,7 +15,6 @@ from pathlib import Path
 from unittest import mock
 
 from benchmarks.figures import Figure, show
-from dcn.fleet.certificates import Authority
 from dcn.node import limits, loop
 from dcn.node.links import Credentials, Identity, Links, Peer, Policy
 from dcn.node.logs import configure_logging
@@ -23,6 +22,7 @@ from dcn.node.pump import Pump
 from dcn.protocol.effects import Effects
 from dcn.protocol.messages import Message, Sums, Up
 from dcn.protocol.settings import ProtocolSettings
+from dcn.provision.certificates import Authority
 
 _MESSAGE = Up(3, "n001", 17, Sums(41, -212.5, (1310.25, 212.5, 212.5), 871.0), 52, 1.372, 1.372)
 _BUSY_LINKS = 32

@@ -16,9 +16,9 @@ from aggregator.commands.common import (
 )
 from aggregator.orders import Order, Receipt, Send, Snapshot
 from dcn.errors import DcnError
-from dcn.fleet.settings import AggregatorSettings
 from dcn.node import loop
 from dcn.protocol.status import FleetStatus
+from dcn.settings.members import AggregatorSettings
 from dcn.units import format_power
 
 _RESPONSE_S = 3.0

@@ -17,10 +17,10 @@ from aggregator.commands.signal_options import add_signal_options, signal_from
 from aggregator.orders import Order, Release, Send
 from aggregator.player import Player, Tally
 from dcn.errors import DcnError, InputError
-from dcn.fleet.settings import AggregatorSettings
-from dcn.fleet.signal import Signal
+from dcn.files.series.signal import Signal
 from dcn.node import loop
 from dcn.protocol.status import FleetStatus
+from dcn.settings.members import AggregatorSettings
 from dcn.units import format_power
 
 

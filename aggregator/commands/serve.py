@@ -5,9 +5,9 @@ from importlib.util import find_spec
 
 from aggregator.commands.common import add_config, config_path
 from dcn.errors import InputError, MissingExtraError
-from dcn.fleet.fields import join_address, split_address
 from dcn.node import loop
 from dcn.node.logs import configure_logging
+from dcn.settings.fields import join_address, split_address
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

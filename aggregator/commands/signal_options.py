@@ -7,8 +7,8 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from dcn.errors import InputError
-from dcn.fleet.signal import Signal, SignalSettings, load_signal
-from dcn.fleet.toml_file import explain
+from dcn.files.series.signal import Signal, SignalSettings, load_signal
+from dcn.files.toml_file import explain
 from dcn.units import parse_power
 
 _KEY = re.compile(

@@ -12,8 +12,8 @@ from aggregator.commands.common import (
     load_settings,
 )
 from aggregator.orders import Snapshot
-from dcn.fleet.settings import AggregatorSettings
 from dcn.node import loop
+from dcn.settings.members import AggregatorSettings
 from dcn.units import format_power
 
 _TOTALS_S = 2.0

@@ -19,8 +19,8 @@ from aggregator.orders import Alarm, Order, Receipt, RefusedError, Snapshot, int
 from aggregator.service import checkpoint
 from aggregator.service.recorder import Recorder
 from dcn.errors import DcnError
-from dcn.fleet.settings import AggregatorSettings
 from dcn.protocol.messages import NO_COMMAND, Command
+from dcn.settings.members import AggregatorSettings
 
 SAMPLE_S = 1.0
 _STUCK_S = 5.0

@@ -11,7 +11,7 @@ from starlette.datastructures import Headers, MutableHeaders
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from dcn.fleet.fields import split_address
+from dcn.settings.fields import split_address
 
 MAX_BODY_BYTES = 4096
 

@@ -45,7 +45,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     # Imported here so that --help works without the 'tools' extra.
-    from dcn.fleet.certificates import CA_KEY_FILE, KEY_FILE, VALID_DAYS, Authority, key_matches
+    from dcn.provision.certificates import CA_KEY_FILE, KEY_FILE, VALID_DAYS, Authority, key_matches
 
     if args.action == "create":
         authority = Authority.create(args.ca)

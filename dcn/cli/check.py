@@ -6,14 +6,14 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import get_args
 
+from dcn.files.series.reader import Series
+from dcn.files.text import count
+from dcn.files.toml_file import TomlFile
 from dcn.fleet.load import load_fleet, load_scenario
 from dcn.fleet.model import Scenario
-from dcn.fleet.series import Series
-from dcn.fleet.settings import load_aggregator, load_node
 from dcn.fleet.survey import Survey, check_register_maps, survey
-from dcn.fleet.text import count
-from dcn.fleet.toml_file import TomlFile
 from dcn.protocol.settings import Weights
+from dcn.settings.members import load_aggregator, load_node
 from dcn.units import format_power
 
 _WORST_SHOWN = 5

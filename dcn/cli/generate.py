@@ -5,10 +5,10 @@ import shlex
 from pathlib import Path
 
 from dcn.errors import InputError
+from dcn.files.text import count
+from dcn.files.write import write_new
 from dcn.fleet.generate import generate_fleet, generated_files
 from dcn.fleet.members import MAX_NODES
-from dcn.fleet.text import count
-from dcn.fleet.write import write_new
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

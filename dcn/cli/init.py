@@ -4,8 +4,8 @@ import argparse
 import shlex
 from pathlib import Path
 
+from dcn.files.write import write_new
 from dcn.fleet.examples import example_names, example_path
-from dcn.fleet.write import write_new
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

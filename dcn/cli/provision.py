@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from dcn.files.text import count, listing, quote
 from dcn.fleet.load import load_fleet
 from dcn.fleet.model import Fleet
-from dcn.fleet.text import count, listing, quote
 
 if TYPE_CHECKING:
-    from dcn.fleet.provision import Outcome
+    from dcn.provision.build import Outcome
 
 _EXAMPLES = """examples:
   dcn provision fleet.toml --out out
@@ -39,7 +39,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     # Imported here so that --help works without the 'tools' extra.
-    from dcn.fleet.provision import provision
+    from dcn.provision.build import provision
 
     fleet = load_fleet(args.fleet)
     outcome = provision(fleet, args.out, ca=args.ca, overwrite=args.overwrite)

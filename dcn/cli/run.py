@@ -9,11 +9,11 @@ import structlog
 
 from dcn.devices.settings import DeviceSettings
 from dcn.errors import InputError
-from dcn.fleet.settings import NodeSettings, load_node
 from dcn.node import loop
 from dcn.node.dry_run import rehearse
 from dcn.node.logs import configure_logging, flush_logs
 from dcn.node.process import serve
+from dcn.settings.members import NodeSettings, load_node
 from dcn.units import FULL_SUN_W_M2
 
 _UNITS_PER_SERVER = 247

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from dcn.errors import DcnError, InputError
-from dcn.fleet.fields import split_address
-from dcn.fleet.settings import load_node
+from dcn.settings.fields import split_address
+from dcn.settings.members import load_node
 from dcn.units import format_power
 
 _INSTALLED = Path("/etc/dcn/node/node.toml")

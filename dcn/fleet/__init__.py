@@ -1,1 +1,1 @@
-"""Settings, readers for users' files, and provisioning."""
+"""A fleet and a scenario: loading them, and what they are once loaded."""

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from dcn.errors import InputError
-from dcn.fleet.text import quote
+from dcn.files.text import quote
 
 
 def _folder() -> Path:

@@ -6,15 +6,16 @@ from pathlib import Path
 
 from pydantic import Field
 
-from dcn.fleet.fields import FORMAT_VERSION, NodeId, Section, Version
+from dcn.files.sections import Section
+from dcn.files.tables.table import TableFile
+from dcn.files.text import count, fault, hint, listing, quote
+from dcn.files.toml_file import TomlFile
 from dcn.fleet.graph import Graph
 from dcn.fleet.links import read_links
 from dcn.fleet.members import read_members
 from dcn.fleet.model import Fleet, FleetNode
-from dcn.fleet.table import TableFile
-from dcn.fleet.text import count, fault, hint, listing, quote
-from dcn.fleet.toml_file import TomlFile
 from dcn.protocol.settings import MAX_COMMAND_NODES, ProtocolSettings
+from dcn.settings.fields import FORMAT_VERSION, NodeId, Version
 
 
 class FleetFile(Section):

@@ -6,12 +6,12 @@ import random
 from dataclasses import replace
 
 from dcn.devices.settings import DeviceSettings
-from dcn.fleet.fields import FORMAT_VERSION
+from dcn.files.toml_file import dumps
 from dcn.fleet.graph import Graph
 from dcn.fleet.model import Fleet, FleetNode, Link
-from dcn.fleet.toml_file import dumps
 from dcn.protocol.settings import ProtocolSettings
 from dcn.protocol.sharing import Kind
+from dcn.settings.fields import FORMAT_VERSION
 
 NEIGHBOURHOOD = 10
 _CHORDS_PER_NODE = 0.75

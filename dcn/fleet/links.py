@@ -4,12 +4,12 @@ import math
 from collections.abc import Collection
 from pathlib import Path
 
-from dcn.fleet.fields import node_id
+from dcn.files.graphs import SUFFIXES, Item, Topology, read_topology
+from dcn.files.tables.records import Schema, read_records
+from dcn.files.tables.table import TableFile
+from dcn.files.text import count, fault, hint, listing, quote, warn
 from dcn.fleet.model import Link
-from dcn.fleet.records import Schema, read_records
-from dcn.fleet.table import TableFile
-from dcn.fleet.text import count, fault, hint, listing, quote, warn
-from dcn.fleet.topology import SUFFIXES, Item, Topology, read_topology
+from dcn.settings.fields import node_id
 
 MAX_DELAY_MS = 60_000
 

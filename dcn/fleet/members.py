@@ -8,15 +8,16 @@ from typing import Any, Literal, TypeVar, cast
 from pydantic import BaseModel, ValidationError
 
 from dcn.devices.settings import DeviceSettings, SimulationSettings
-from dcn.fleet.fields import NodeAddress, NodeId, Section, node_id, resolve_path
+from dcn.files.sections import Section, resolve_path
+from dcn.files.tables.records import Record, Schema, read_records
+from dcn.files.tables.table import TableFile
+from dcn.files.text import fault, quote
+from dcn.files.toml_file import explain
 from dcn.fleet.model import FleetNode
-from dcn.fleet.records import Record, Schema, read_records
-from dcn.fleet.settings import bus_clash
-from dcn.fleet.table import TableFile
-from dcn.fleet.text import fault, quote
-from dcn.fleet.toml_file import explain
 from dcn.protocol.sharing import Kind
 from dcn.protocol.site import SiteLimits
+from dcn.settings.fields import NodeAddress, NodeId, node_id
+from dcn.settings.members import bus_clash
 
 MAX_NODES = 100_000
 

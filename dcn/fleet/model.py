@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Literal
 
 from dcn.devices.settings import DeviceSettings
-from dcn.fleet.series import Series
-from dcn.fleet.signal import Signal
+from dcn.files.series.reader import Series
+from dcn.files.series.signal import Signal
 from dcn.protocol.membership.views import Direction
 from dcn.protocol.settings import ProtocolSettings
 from dcn.protocol.site import SiteLimits

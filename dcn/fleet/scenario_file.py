@@ -7,22 +7,23 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from dcn.devices.settings import DeviceSettings, SimulationSettings
-from dcn.fleet.fields import FORMAT_VERSION, KeyedError, NodeId, PowerKw, Section, Version
-from dcn.fleet.fleet_file import read_fleet
-from dcn.fleet.links import MAX_DELAY_MS
-from dcn.fleet.model import Event, FeederSettings, Fleet, Scenario
-from dcn.fleet.profiles import (
+from dcn.files.sections import KeyedError, PowerKw, Section
+from dcn.files.series.profiles import (
     MAX_IRRADIANCE,
     IrradianceSettings,
     ProfileSettings,
     load_irradiance,
     load_profile,
 )
-from dcn.fleet.series import Series
-from dcn.fleet.signal import SignalSettings, load_signal
-from dcn.fleet.text import hint, quote, warn
-from dcn.fleet.toml_file import TomlFile
+from dcn.files.series.reader import Series
+from dcn.files.series.signal import SignalSettings, load_signal
+from dcn.files.text import hint, quote, warn
+from dcn.files.toml_file import TomlFile
+from dcn.fleet.fleet_file import read_fleet
+from dcn.fleet.links import MAX_DELAY_MS
+from dcn.fleet.model import Event, FeederSettings, Fleet, Scenario
 from dcn.protocol.settings import ProtocolSettings, Weights
+from dcn.settings.fields import FORMAT_VERSION, NodeId, Version
 
 MAX_DURATION_S = 366 * 86_400
 

@@ -5,7 +5,7 @@ import os
 import socket
 
 from dcn.errors import DcnError, InputError
-from dcn.fleet.fields import split_address
+from dcn.settings.fields import split_address
 
 
 def listen(address: str, setting: str) -> socket.socket:

@@ -9,10 +9,10 @@ from urllib.parse import parse_qsl, urlencode
 from websockets.datastructures import Headers
 
 from dcn.errors import InputError
-from dcn.fleet.fields import is_loopback, split_address
 from dcn.node.logs import printable
 from dcn.node.tls import Credentials, Identity
 from dcn.protocol.settings import ProtocolSettings
+from dcn.settings.fields import is_loopback, split_address
 
 HEADER = "Dcn-Link"
 _OPPOSITE = {"both": "both", "in": "out", "out": "in"}

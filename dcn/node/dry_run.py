@@ -12,13 +12,13 @@ from time import monotonic
 import structlog
 
 from dcn.devices.pool import DevicePool
-from dcn.fleet.settings import NodeSettings
 from dcn.node.device_log import DeviceLog
 from dcn.node.notify import Notifier
 from dcn.node.runtime import make_policy, make_site
 from dcn.protocol.effects import Dispatch, Mode
 from dcn.protocol.sharing import TOP_LEVEL
 from dcn.protocol.site import Reading
+from dcn.settings.members import NodeSettings
 
 _LOOK_S = 0.25
 _HANDOVER_S = 0.05

@@ -9,9 +9,9 @@ from http import HTTPStatus
 from time import monotonic
 from urllib.parse import urlsplit
 
-from dcn.fleet.fields import is_loopback
 from dcn.node import limits, metrics
 from dcn.node.snapshot import Snapshot
+from dcn.settings.fields import is_loopback
 
 _JSON = "application/json"
 _Reply = tuple[HTTPStatus, str, bytes]

@@ -29,7 +29,6 @@ from websockets.server import ServerProtocol
 from websockets.typing import Subprotocol
 from websockets.uri import WebSocketURI
 
-from dcn.fleet.fields import split_address
 from dcn.node import addresses, limits
 from dcn.node.admission import HEADER, Peer, Policy, Refusal, check_server
 from dcn.node.connection import Connection
@@ -38,6 +37,7 @@ from dcn.node.tls import Credentials, Identity, Session
 from dcn.protocol.effects import Effects
 from dcn.protocol.messages import Command, Message, Ping, Report
 from dcn.protocol.wire import MAX_MESSAGE_BYTES, SUBPROTOCOL, encode
+from dcn.settings.fields import split_address
 
 __all__ = ["Counters", "Credentials", "Identity", "Links", "Member", "Peer", "Policy"]
 

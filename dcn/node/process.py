@@ -10,7 +10,6 @@ import structlog
 
 from dcn import __version__
 from dcn.errors import DcnError
-from dcn.fleet.settings import NodeSettings
 from dcn.node import addresses
 from dcn.node.device_log import DeviceLog
 from dcn.node.logs import set_log_level
@@ -18,6 +17,7 @@ from dcn.node.loop import settle_heap
 from dcn.node.notify import Notifier
 from dcn.node.runtime import NodeRuntime
 from dcn.node.snapshot import take_snapshot
+from dcn.settings.members import NodeSettings
 
 _LOOK_S = 1.0
 _CERTIFICATE_CHECK_S = 6 * 3600

@@ -12,8 +12,6 @@ import structlog
 
 from dcn.devices.pool import DevicePool
 from dcn.errors import InputError
-from dcn.fleet.fields import split_address
-from dcn.fleet.settings import NodeSettings
 from dcn.node import addresses
 from dcn.node.admission import Peer, Policy
 from dcn.node.links import Links
@@ -23,6 +21,8 @@ from dcn.protocol.effects import Setpoint
 from dcn.protocol.node import Direction, Node
 from dcn.protocol.site import Reading, Site
 from dcn.protocol.status import Epoch
+from dcn.settings.fields import split_address
+from dcn.settings.members import NodeSettings
 
 _LEAVE_S = 0.5
 """Time for the news that a node offers nothing to reach the others, before its links go."""

@@ -17,8 +17,8 @@ from time import monotonic
 from typing import Any, TypeVar
 
 from dcn.errors import DcnError, InputError
+from dcn.files.series.reader import Series
 from dcn.fleet.model import Event, Scenario
-from dcn.fleet.series import Series
 from dcn.node import loop
 from dcn.node.logs import configure_logging
 from dcn.protocol.status import FleetStatus

@@ -9,8 +9,8 @@ from typing import IO, Generic, Self, TypeVar
 
 from dcn.errors import DcnError
 from dcn.fleet.model import Fleet
-from dcn.fleet.settings import ServiceSettings, to_toml
 from dcn.protocol.status import FleetStatus
+from dcn.settings.members import ServiceSettings, to_toml
 from dcn.testbed import local_system
 from dcn.testbed.local_aggregator import AggregatorPipe
 from dcn.testbed.local_rig import Network, Rig

@@ -13,7 +13,9 @@ from time import monotonic
 
 from dcn.devices.settings import DeviceSettings
 from dcn.fleet.model import Fleet
-from dcn.fleet.settings import (
+from dcn.plant.physics import OnChange, Plant
+from dcn.plant.server import InverterServer
+from dcn.settings.members import (
     AggregatorSettings,
     CommandNodeSettings,
     NeighbourSettings,
@@ -21,8 +23,6 @@ from dcn.fleet.settings import (
     ServiceSettings,
     TlsSettings,
 )
-from dcn.plant.physics import OnChange, Plant
-from dcn.plant.server import InverterServer
 from dcn.testbed.proxy import LOOPBACK, Delay, Proxy
 from dcn.units import FULL_SUN_W_M2
 
@@ -83,7 +83,7 @@ class Rig:
 
     def secure(self, folder: Path) -> None:
         """Issue every member a certificate from an authority that is made in `folder`."""
-        from dcn.fleet import certificates
+        from dcn.provision import certificates
 
         authority = certificates.Authority.create(folder)
         for number, member in enumerate([AGGREGATOR, *self.fleet.nodes]):

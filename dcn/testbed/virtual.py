@@ -8,8 +8,8 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from dcn.errors import InputError
+from dcn.files.series.reader import Series
 from dcn.fleet.model import Event, Scenario
-from dcn.fleet.series import Series
 from dcn.plant.physics import Plant
 from dcn.protocol.aggregator import Aggregator, CommandError
 from dcn.protocol.effects import Setpoint

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from time import monotonic
 
 from dcn.errors import DcnError
-from dcn.fleet.settings import NodeSettings
 from dcn.node.logs import configure_logging
 from dcn.node.loop import settle_heap
 from dcn.node.runtime import NodeRuntime
 from dcn.protocol.status import Epoch
+from dcn.settings.members import NodeSettings
 
 
 @dataclass(slots=True)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import httpx
 
-from dcn.fleet.settings import AggregatorSettings, NodeSettings, to_toml
+from dcn.settings.members import AggregatorSettings, NodeSettings, to_toml
 
 PATIENCE_S = 40
 TOKEN = "a-token-for-the-tests-only"

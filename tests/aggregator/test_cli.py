@@ -8,7 +8,7 @@ import pytest
 
 from aggregator import access
 from dcn import __version__
-from dcn.fleet.certificates import Authority
+from dcn.provision.certificates import Authority
 from tests.aggregator.support import PATIENCE_S, battery, end, read_line, wait_for
 
 

@@ -11,8 +11,8 @@ import pytest
 
 from aggregator.orders import Receipt, UnreachableError
 from aggregator.player import SPARE_HOLD_S, Player
-from dcn.fleet.series import Series
-from dcn.fleet.signal import Signal
+from dcn.files.series.reader import Series
+from dcn.files.series.signal import Signal
 from tests.aggregator.support import PATIENCE_S, aggregator, end, wait_for
 
 

@@ -7,9 +7,9 @@ from cryptography import x509
 
 from dcn.cli import main
 from dcn.errors import DcnError, InputError
-from dcn.fleet import certificates
-from dcn.fleet.certificates import Authority
 from dcn.node.tls import Credentials
+from dcn.provision import certificates
+from dcn.provision.certificates import Authority
 
 
 @pytest.fixture

@@ -10,11 +10,11 @@ import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dcn.fleet.certificates import Authority
 from dcn.fleet.load import load_fleet
-from dcn.fleet.provision_names import assign_names
-from dcn.fleet.settings import load_aggregator, load_node
 from dcn.node.tls import Credentials
+from dcn.provision.certificates import Authority
+from dcn.provision.names import assign_names
+from dcn.settings.members import load_aggregator, load_node
 
 ODD_IDS = [
     "../../escape",

@@ -7,14 +7,14 @@ from pathlib import Path
 import pytest
 
 from dcn.cli import main
+from dcn.files.sections import Section
+from dcn.files.series.profiles import IrradianceSettings
+from dcn.files.series.signal import SignalSettings
 from dcn.fleet.examples import example_names, example_path
-from dcn.fleet.fields import Section
 from dcn.fleet.generate import generate_fleet
 from dcn.fleet.load import load_fleet, load_scenario
-from dcn.fleet.profiles import IrradianceSettings
-from dcn.fleet.settings import load_node
-from dcn.fleet.signal import SignalSettings
 from dcn.protocol.settings import ProtocolSettings
+from dcn.settings.members import load_node
 from dcn.testbed.virtual import run_virtual
 
 EXAMPLES = [path for name in example_names() for path in sorted(example_path(name).glob("*.toml"))]

@@ -4,12 +4,12 @@ from statistics import fmean
 
 import pytest
 
+from dcn.files.graphs import read_topology
+from dcn.files.series.profiles import IrradianceSettings, load_irradiance
+from dcn.files.series.reader import read_series
+from dcn.files.series.signal import SignalSettings, load_signal
 from dcn.fleet.load import load_fleet
 from dcn.fleet.model import Event, Scenario
-from dcn.fleet.profiles import IrradianceSettings, load_irradiance
-from dcn.fleet.series import read_series
-from dcn.fleet.signal import SignalSettings, load_signal
-from dcn.fleet.topology import read_topology
 from dcn.testbed.virtual import run_virtual
 
 

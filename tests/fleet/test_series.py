@@ -9,8 +9,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from dcn.errors import InputError
-from dcn.fleet import table
-from dcn.fleet.series import Gap, Series, read_series
+from dcn.files.series.reader import Gap, Series, read_series
+from dcn.files.tables import table
 
 CLEAN = "Time,RegD\n0:00:00,0.5\n0:00:02,-0.25\n0:00:04,1\n0:00:06,0.125\n"
 TIMES, VALUES = [0, 2, 4, 6], [0.5, -0.25, 1, 0.125]

@@ -12,8 +12,8 @@ import pytest
 
 from dcn.devices.settings import DeviceSettings
 from dcn.errors import InputError
+from dcn.files.series.reader import Series
 from dcn.fleet.model import Event, Fleet, FleetNode, Link, Scenario
-from dcn.fleet.series import Series
 from dcn.protocol.settings import ProtocolSettings
 from dcn.testbed.demo import step_live, step_virtual
 from dcn.testbed.demo_text import approach, comparison

@@ -5,12 +5,12 @@ import pytest
 import structlog
 
 from dcn.devices.settings import DeviceSettings
-from dcn.fleet.certificates import Authority
-from dcn.fleet.settings import NodeSettings
 from dcn.node.logs import flush_logs
 from dcn.node.runtime import NodeRuntime
 from dcn.plant.physics import Plant
 from dcn.plant.server import InverterServer
+from dcn.provision.certificates import Authority
+from dcn.settings.members import NodeSettings
 from tests.node.support import PATIENT, address_of, reserve, tls_files
 
 

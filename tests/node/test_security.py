@@ -12,13 +12,13 @@ from websockets.asyncio.server import serve
 from websockets.exceptions import ConnectionClosed, InvalidHandshake, InvalidStatus
 
 from dcn.errors import InputError
-from dcn.fleet.fields import split_address
 from dcn.node import admission, limits
 from dcn.node.admission import HEADER
 from dcn.node.links import Credentials, Identity, Peer, Policy
 from dcn.protocol.messages import Command, Hello, Report
 from dcn.protocol.settings import ProtocolSettings
 from dcn.protocol.wire import MAX_MESSAGE_BYTES, SUBPROTOCOL, encode
+from dcn.settings.fields import split_address
 from tests.node.support import client_context, credentials, dial, greeting, until
 
 AGGREGATOR = {"id": "aggregator", "role": "aggregator"}

@@ -9,8 +9,8 @@ import numpy as np
 
 from dcn.devices.settings import DeviceSettings
 from dcn.errors import DcnError, InputError
+from dcn.files.series.reader import Series
 from dcn.fleet.model import Event, FeederSettings, Fleet, FleetNode, Scenario
-from dcn.fleet.series import Series
 from dcn.testbed.feeder.circuit import Circuit
 from dcn.testbed.feeder.study import FeederStudy
 from dcn.testbed.result import RunResult, TraceRow

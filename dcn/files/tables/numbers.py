@@ -4,8 +4,8 @@ import math
 import re
 from collections.abc import Iterable
 
-from dcn.fleet.table import Table
-from dcn.fleet.text import quote
+from dcn.files.tables.table import Table
+from dcn.files.text import quote
 
 BLANKS = frozenset(
     {"", "n/a", "#n/a", "na", "n.a.", "null", "\\n", "-", "--", "---", "\N{EN DASH}", "\N{EM DASH}"}

@@ -12,11 +12,12 @@ from typing import Annotated
 from pydantic import AfterValidator, Field, ValidationError
 
 from dcn.errors import InputError
-from dcn.fleet.certificates import write_file
-from dcn.fleet.fields import FORMAT_VERSION, Section, Version
-from dcn.fleet.provision_bundles import MAPS_FOLDER
-from dcn.fleet.provision_names import is_safe
-from dcn.fleet.toml_file import explain
+from dcn.files.sections import Section
+from dcn.files.toml_file import explain
+from dcn.provision.bundles import MAPS_FOLDER
+from dcn.provision.certificates import write_file
+from dcn.provision.names import is_safe
+from dcn.settings.fields import FORMAT_VERSION, Version
 
 MANIFEST_FILE = "manifest.json"
 REMOVED_FOLDER = "removed"

@@ -7,11 +7,13 @@ from pathlib import Path
 
 import dcn
 from dcn.devices.settings import DeviceSettings
-from dcn.fleet.certificates import CA_FILE, CERTIFICATE_FILE, KEY_FILE, Role
-from dcn.fleet.fields import NODE_PORT, is_loopback, join_address, split_address
+from dcn.files.toml_file import dumps
 from dcn.fleet.model import Fleet
-from dcn.fleet.provision_names import slug
-from dcn.fleet.settings import (
+from dcn.protocol.settings import ProtocolSettings
+from dcn.provision.certificates import CA_FILE, CERTIFICATE_FILE, KEY_FILE, Role
+from dcn.provision.names import slug
+from dcn.settings.fields import NODE_PORT, is_loopback, join_address, split_address
+from dcn.settings.members import (
     AggregatorSettings,
     CommandNodeSettings,
     NeighbourSettings,
@@ -20,8 +22,6 @@ from dcn.fleet.settings import (
     TlsSettings,
     to_toml,
 )
-from dcn.fleet.toml_file import dumps
-from dcn.protocol.settings import ProtocolSettings
 
 HEALTH_PORT = 8761
 TOKEN_FILE = "token"

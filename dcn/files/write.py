@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
-from dcn.fleet.text import fault, listing
+from dcn.files.text import fault, listing
 
 
 def write_new(folder: Path, files: Mapping[str, bytes]) -> None:

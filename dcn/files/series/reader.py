@@ -16,13 +16,13 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field, PlainValidator, ValidationError
 
 from dcn.errors import InputError
-from dcn.fleet.layout import Layout, find_layout, is_comment
-from dcn.fleet.numbers import NO_READING, SENTINELS, decimal_mark, is_number, parse_number
-from dcn.fleet.table import HEAD_ROWS, Row, Table, TableFile, read_table
-from dcn.fleet.text import count, fault, listing, quote, warn
-from dcn.fleet.timeline import read_elapsed, start_time
-from dcn.fleet.times import DAY_S, DateOrder, order_dates, read_stamps, split_stamp
-from dcn.fleet.toml_file import explain
+from dcn.files.series.layout import Layout, find_layout, is_comment
+from dcn.files.series.timeline import read_elapsed, start_time
+from dcn.files.series.times import DAY_S, DateOrder, order_dates, read_stamps, split_stamp
+from dcn.files.tables.numbers import NO_READING, SENTINELS, decimal_mark, is_number, parse_number
+from dcn.files.tables.table import HEAD_ROWS, Row, Table, TableFile, read_table
+from dcn.files.text import count, fault, listing, quote, warn
+from dcn.files.toml_file import explain
 
 MAX_VALUE = 1e12
 _MAX_FOOTER_ROWS = 50

@@ -1,15 +1,13 @@
-"""The kinds of value that several settings files share: ids, addresses, paths and versions."""
+"""The kinds of value that several settings files share: ids, addresses and versions."""
 
 import ipaddress
 import re
 import unicodedata
-from pathlib import Path
 from typing import Annotated
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
-from dcn.fleet.text import quote
-from dcn.units import MAX_KW
+from dcn.files.text import quote
 
 FORMAT_VERSION = 1
 MAX_ID_LENGTH = 64
@@ -17,20 +15,6 @@ NODE_PORT = 8760
 """Where a node listens unless its address says otherwise."""
 
 _HOST = re.compile(r"[\w-]{1,63}(\.[\w-]{1,63})*\.?")
-
-
-class Section(BaseModel):
-    """A table of a settings file."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-
-class KeyedError(ValueError):
-    """A validator's complaint about one key below its own table, so that the line can be named."""
-
-    def __init__(self, cause: str, *key: str | int) -> None:
-        super().__init__(cause)
-        self.key = key
 
 
 def node_id(value: object) -> str:
@@ -106,26 +90,3 @@ NodeId = Annotated[str, BeforeValidator(node_id)]
 ListenAddress = Annotated[str, AfterValidator(_listen_address)]
 NodeAddress = Annotated[str, AfterValidator(_node_address)]
 Version = Annotated[int, Field(ge=1), AfterValidator(_version)]
-PowerKw = Annotated[float, Field(ge=-MAX_KW, le=MAX_KW)]
-
-
-def resolve_paths(value: object, folder: Path) -> object:
-    """The value with each path in it taken relative to the folder of the file that named it."""
-    if isinstance(value, Path):
-        return resolve_path(value, folder)
-    if isinstance(value, list | tuple):
-        items = [resolve_paths(item, folder) for item in value]
-        same = all(new is old for new, old in zip(items, value, strict=True))
-        return value if same else type(value)(items)
-    if isinstance(value, BaseModel):
-        fields = {name: (old, resolve_paths(old, folder)) for name, old in value}
-        changed = {name: new for name, (old, new) in fields.items() if new is not old}
-        return value.model_copy(update=changed) if changed else value
-    return value
-
-
-def resolve_path(path: Path, folder: Path) -> Path:
-    if path.parts[:1] == ("~",):
-        return path.expanduser()
-    # A relative path typed on Windows.
-    return folder / str(path).replace("\\", "/")

@@ -6,9 +6,9 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from dcn.fleet.fields import KeyedError, PowerKw
-from dcn.fleet.series import Series, SeriesSettings, load_series
-from dcn.fleet.text import fault, warn
+from dcn.files.sections import KeyedError, PowerKw
+from dcn.files.series.reader import Series, SeriesSettings, load_series
+from dcn.files.text import fault, warn
 from dcn.units import MAX_KW
 
 _PLAUSIBLE_DEVIATION = 0.1

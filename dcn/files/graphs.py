@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 from xml.parsers import expat
 
-from dcn.fleet.text import MEGABYTE, decode, fault, quote, read_bytes
+from dcn.files.text import MEGABYTE, decode, fault, quote, read_bytes
 
 MAX_GRAPH_BYTES = 100 * MEGABYTE
 SUFFIXES = (".graphml", ".xml", ".gml", ".json")

@@ -4,8 +4,8 @@ import re
 
 from pydantic import Field
 
-from dcn.fleet.series import Series, SeriesSettings, load_series
-from dcn.fleet.text import fault
+from dcn.files.series.reader import Series, SeriesSettings, load_series
+from dcn.files.text import fault
 from dcn.units import FULL_SUN_W_M2
 
 MAX_IRRADIANCE = 2500.0

@@ -4,10 +4,10 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field
 
-from dcn.fleet.numbers import NO_READING, is_number
-from dcn.fleet.table import Row, Table, squash
-from dcn.fleet.text import fault, listing, quote, warn
-from dcn.fleet.times import DateOrder, parse_date, split_stamp, stamp_kind
+from dcn.files.series.times import DateOrder, parse_date, split_stamp, stamp_kind
+from dcn.files.tables.numbers import NO_READING, is_number
+from dcn.files.tables.table import Row, Table, squash
+from dcn.files.text import fault, listing, quote, warn
 
 _TIME_KINDS = ("stamp", "date", "clock")
 _TIME_HEADER = re.compile(

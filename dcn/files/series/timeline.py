@@ -7,8 +7,8 @@ from array import array
 from collections.abc import Sequence
 from pathlib import Path
 
-from dcn.fleet.text import fault, quote, warn
-from dcn.fleet.times import DAY_S, clock_text, parse_clock, parse_date, split_stamp
+from dcn.files.series.times import DAY_S, clock_text, parse_clock, parse_date, split_stamp
+from dcn.files.text import fault, quote, warn
 
 _SECONDS_PER_UNIT = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
 _UNIX_DAY = datetime.date(1970, 1, 1).toordinal()

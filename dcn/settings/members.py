@@ -9,23 +9,22 @@ from pydantic import Field, model_validator
 from dcn.devices.address import group_by_endpoint
 from dcn.devices.settings import DeviceSettings
 from dcn.errors import InputError
-from dcn.fleet.fields import (
+from dcn.files.sections import KeyedError, Section
+from dcn.files.text import quote
+from dcn.files.toml_file import Key, TomlFile, dumps
+from dcn.protocol.membership.views import Direction
+from dcn.protocol.settings import MAX_COMMAND_NODES, ProtocolSettings
+from dcn.protocol.site import SiteLimits
+from dcn.settings.fields import (
     FORMAT_VERSION,
     NODE_PORT,
-    KeyedError,
     ListenAddress,
     NodeAddress,
     NodeId,
-    Section,
     Version,
     is_loopback,
     split_address,
 )
-from dcn.fleet.text import quote
-from dcn.fleet.toml_file import Key, TomlFile, dumps
-from dcn.protocol.membership.views import Direction
-from dcn.protocol.settings import MAX_COMMAND_NODES, ProtocolSettings
-from dcn.protocol.site import SiteLimits
 
 LogLevel = Literal["debug", "info", "warning", "error"]
 

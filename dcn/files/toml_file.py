@@ -12,8 +12,8 @@ from typing import Any, TypeVar, cast
 from pydantic import BaseModel, ValidationError
 
 from dcn.errors import InputError
-from dcn.fleet.fields import KeyedError, resolve_paths
-from dcn.fleet.text import MEGABYTE, closest, decode, fault, quote, read_bytes
+from dcn.files.sections import KeyedError, resolve_paths
+from dcn.files.text import MEGABYTE, closest, decode, fault, quote, read_bytes
 
 MAX_TOML_BYTES = 10 * MEGABYTE
 _MAX_STATEMENT_LINES = 300

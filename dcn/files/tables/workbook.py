@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dcn.errors import DcnError, MissingExtraError
-from dcn.fleet.text import MEGABYTE, fault, listing, quote
+from dcn.files.text import MEGABYTE, fault, listing, quote
 
 MAX_UNPACKED_BYTES = 500 * MEGABYTE
 MAX_CELLS = 20_000_000

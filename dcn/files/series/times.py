@@ -8,7 +8,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from dcn.fleet.text import fault, quote
+from dcn.files.text import fault, quote
 
 DAY_S = 86_400
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 
 from dcn.errors import MissingExtraError
-from dcn.fleet.fields import split_address
-from dcn.fleet.provision_bundles import HEALTH_PORT, INSTALLED, STATE_FOLDER
-from dcn.fleet.settings import ServiceSettings
+from dcn.provision.bundles import HEALTH_PORT, INSTALLED, STATE_FOLDER
+from dcn.settings.fields import split_address
+from dcn.settings.members import ServiceSettings
 
 try:
     import yaml

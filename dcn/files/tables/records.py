@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from dcn.errors import InputError
-from dcn.fleet.numbers import BLANKS, decimal_mark, is_number, parse_number
-from dcn.fleet.table import Row, Table, TableFile, read_table, squash
-from dcn.fleet.text import LEGACY_ENCODING, closest, fault, listing, quote, warn
+from dcn.files.tables.numbers import BLANKS, decimal_mark, is_number, parse_number
+from dcn.files.tables.table import Row, Table, TableFile, read_table, squash
+from dcn.files.text import LEGACY_ENCODING, closest, fault, listing, quote, warn
 from dcn.units import KW_PER_UNIT, to_kw
 
 MAX_RECORDS = 1_000_000

@@ -16,9 +16,9 @@ from typing import Literal, TypeVar
 from pydantic import model_validator
 
 from dcn.errors import InputError
-from dcn.fleet.fields import Section
-from dcn.fleet.text import MEGABYTE, decode, fault, listing, quote, read_bytes, warn
-from dcn.fleet.workbook import read_sheets
+from dcn.files.sections import Section
+from dcn.files.tables.workbook import read_sheets
+from dcn.files.text import MEGABYTE, decode, fault, listing, quote, read_bytes, warn
 
 MAX_TABLE_BYTES = 250 * MEGABYTE
 MAX_ROWS = 5_000_000

@@ -7,8 +7,10 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from dcn.errors import InputError
-from dcn.fleet import provision_bundles as bundles
-from dcn.fleet.certificates import (
+from dcn.files.text import listing
+from dcn.fleet.model import Fleet
+from dcn.provision import bundles
+from dcn.provision.certificates import (
     CA_FILE,
     CA_KEY_FILE,
     CERTIFICATE_FILE,
@@ -19,11 +21,9 @@ from dcn.fleet.certificates import (
     key_matches,
     write_file,
 )
-from dcn.fleet.model import Fleet
-from dcn.fleet.provision_compose import COMPOSE_FILE, compose_file
-from dcn.fleet.provision_folder import Folder
-from dcn.fleet.provision_names import assign_names
-from dcn.fleet.text import listing
+from dcn.provision.compose import COMPOSE_FILE, compose_file
+from dcn.provision.folder import Folder
+from dcn.provision.names import assign_names
 
 RENEW_WITHIN = timedelta(days=180)
 # A fleet with real addresses gets a second set of bundles here for Compose, under an authority of

@@ -1,0 +1,1 @@
+"""Readers for users' files: text, TOML, tables, series and graphs. It knows nothing of fleets."""

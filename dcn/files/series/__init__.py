@@ -1,0 +1,1 @@
+"""Values over time: signals, irradiance and load profiles."""

@@ -1,0 +1,1 @@
+"""From a fleet to what each machine needs: bundles, certificates and Compose."""

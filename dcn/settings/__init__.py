@@ -1,0 +1,1 @@
+"""node.toml and aggregator.toml: all that a Pi reads."""
