@@ -15,7 +15,7 @@ _COMMANDS = {
     "status": ("commands.status", "show the fleet's totals and alarms"),
     "release": ("commands.release", "end the command: inverters return to their own control"),
     "follow": ("commands.follow", "play a regulation signal or a frequency record to the fleet"),
-    "score": ("score_command", "score a record of commanded and delivered power"),
+    "score": ("commands.score", "score a record of commanded and delivered power"),
     "serve": ("commands.serve", "run as a service, with a journal, an HTTP API and a live page"),
     "export": ("commands.export", "write the service's journal as CSV"),
     "health": ("commands.health", "exit with 0 if the service runs and hears the fleet"),

@@ -10,7 +10,7 @@ from typing import Self
 
 from aggregator.orders import Order, RefusedError, Release, UnreachableError, intent
 from dcn.errors import DcnError
-from dcn.node.links import Credentials, Identity, Links, Peer, Policy
+from dcn.node.links.manager import Credentials, Identity, Links, Peer, Policy
 from dcn.node.pump import Pump
 from dcn.protocol.aggregator import Aggregator, CommandError
 from dcn.protocol.messages import Command

@@ -25,10 +25,10 @@ from dcn.fleet.model import Fleet
 from dcn.node import loop
 from dcn.node.logs import configure_logging
 from dcn.protocol.settings import Weights
-from dcn.testbed.local import NodeFleet
-from dcn.testbed.local_aggregator import AggregatorPipe
-from dcn.testbed.local_progress import status_line
-from dcn.testbed.local_system import cores, together
+from dcn.testbed.live.aggregator import AggregatorPipe
+from dcn.testbed.live.fleet import NodeFleet
+from dcn.testbed.live.progress import status_line
+from dcn.testbed.live.system import cores, together
 
 _QUICK_NODES = 40
 _WARM_UP = 2

@@ -13,11 +13,11 @@ from dcn.fleet.examples import example_path
 from dcn.fleet.graph import Graph
 from dcn.fleet.load import load_scenario
 from dcn.fleet.model import Event, Fleet, Scenario
-from dcn.testbed.live import run_live
+from dcn.testbed.live.run import run_live
 from dcn.testbed.progress import showing_progress
-from dcn.testbed.result import RunResult
-from dcn.testbed.trace import total_power
-from dcn.testbed.virtual import run_virtual
+from dcn.testbed.results.result import RunResult
+from dcn.testbed.results.trace import total_power
+from dcn.testbed.virtual.world import run_virtual
 
 _FIRST_KW, _SECOND_KW = 1500.0, 2500.0
 _DIES_S, _RETURNS_S, _DIES_AGAIN_S, _END_S = 3.0, 17.0, 21.0, 28.0

@@ -16,7 +16,7 @@ from dcn.fleet.load import load_fleet
 from dcn.fleet.model import Fleet
 from dcn.node import loop
 from dcn.node.logs import configure_logging
-from dcn.testbed.local_progress import status_line
+from dcn.testbed.live.progress import status_line
 
 _MIB_PER_NODE = 40
 """To judge whether a fleet fits. Less than a node's resident size, of which some is shared."""

@@ -14,10 +14,10 @@ from typing import Any, Self
 
 from dcn.fleet.model import Fleet
 from dcn.settings.members import NodeSettings, ServiceSettings, to_toml
-from dcn.testbed import local_system
-from dcn.testbed.local_aggregator import AggregatorPipe
-from dcn.testbed.local_rig import Network, Rig
-from dcn.testbed.proxy import LOOPBACK
+from dcn.testbed.live import system as local_system
+from dcn.testbed.live.aggregator import AggregatorPipe
+from dcn.testbed.live.proxy import LOOPBACK
+from dcn.testbed.live.rig import Network, Rig
 
 
 class ProcessFleet:

@@ -7,7 +7,7 @@ from dcn.fleet.examples import example_path
 from dcn.fleet.load import load_fleet
 from dcn.fleet.model import Event, Fleet, Scenario
 from dcn.testbed.chaos.truth import parts
-from dcn.testbed.virtual import World
+from dcn.testbed.virtual.world import World
 
 COMMAND_KW = 2000.0
 STEP_S = 0.02

@@ -9,9 +9,9 @@ from dcn.files.series.signal import Signal, SignalSettings, load_signal
 from dcn.fleet.examples import example_path
 from dcn.fleet.load import load_fleet
 from dcn.fleet.model import Event, Scenario
-from dcn.testbed.score import performance_score, sample_times
-from dcn.testbed.summary import summarise
-from dcn.testbed.virtual import run_virtual
+from dcn.score import performance_score, sample_times
+from dcn.testbed.results.summary import summarise
+from dcn.testbed.virtual.world import run_virtual
 
 SIGNAL = Path(__file__).resolve().parents[2] / "shared/data/signals/pjm_regd_selftest.csv"
 RESPONSE_S = 1.0

@@ -12,9 +12,9 @@ from benchmarks.relay_links import Face
 from dcn.fleet.model import Fleet
 from dcn.protocol.messages import Command, Down, Mass
 from dcn.protocol.wire import encode
-from dcn.testbed.local import LocalFleet
-from dcn.testbed.local_system import port_of, together
-from dcn.testbed.worker import Worker
+from dcn.testbed.live.fleet import LocalFleet
+from dcn.testbed.live.system import port_of, together
+from dcn.testbed.live.worker import Worker
 
 _ORIGIN = "origin"
 _PATIENCE_S = 60.0

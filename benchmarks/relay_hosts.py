@@ -19,7 +19,7 @@ from dcn.node.loop import settle_heap
 from dcn.node.runtime import NodeRuntime
 from dcn.protocol.effects import Setpoint
 from dcn.settings.members import NodeSettings
-from dcn.testbed.worker_nodes import Nodes
+from dcn.testbed.live.worker_nodes import Nodes
 
 FRACTIONS = (0.3, 0.6)
 """Of each device's rating. The baselines alternate between the two."""

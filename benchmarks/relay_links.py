@@ -19,7 +19,7 @@ from websockets.http11 import Request
 from websockets.server import ServerProtocol
 from websockets.uri import parse_uri
 
-from dcn.testbed.proxy import LOOPBACK
+from dcn.testbed.live.proxy import LOOPBACK
 
 Face = Literal["protocol", "asyncio"]
 Send = Callable[[bytes], None]

@@ -15,9 +15,9 @@ from dcn.files.series.reader import Series, read_series
 from dcn.fleet.examples import example_path
 from dcn.fleet.load import load_fleet
 from dcn.fleet.model import Event, Fleet, Scenario
-from dcn.testbed.result import TraceRow
-from dcn.testbed.trace import total_power
-from dcn.testbed.virtual import run_virtual
+from dcn.testbed.results.result import TraceRow
+from dcn.testbed.results.trace import total_power
+from dcn.testbed.virtual.world import run_virtual
 from dcn.units import FULL_SUN_W_M2
 
 CLOUDS = Path("shared", "data", "irradiance", "epri_StrwPlns1sec30min.csv")

@@ -16,7 +16,7 @@ from unittest import mock
 
 from benchmarks.figures import Figure, show
 from dcn.node import limits, loop
-from dcn.node.links import Credentials, Identity, Links, Peer, Policy
+from dcn.node.links.manager import Credentials, Identity, Links, Peer, Policy
 from dcn.node.logs import configure_logging
 from dcn.node.pump import Pump
 from dcn.protocol.effects import Effects

@@ -11,7 +11,7 @@ from dcn.fleet.generate import generate_fleet
 from dcn.fleet.graph import hops_from
 from dcn.fleet.load import load_fleet
 from dcn.fleet.model import Event, Fleet, Scenario
-from dcn.testbed.virtual import World
+from dcn.testbed.virtual.world import World
 
 DELAY_S = 0.025
 SUN_W_M2 = 800.0

@@ -18,7 +18,7 @@ from aggregator.service.guard import Policy, host_name
 from aggregator.service.recorder import Recorder
 from aggregator.service.scada import ScadaServer
 from dcn.errors import DcnError, InputError
-from dcn.node import addresses
+from dcn.node.links import addresses
 from dcn.node.notify import Notifier
 from dcn.settings.fields import is_loopback, join_address, split_address
 from dcn.settings.members import AggregatorSettings, load_aggregator

@@ -7,9 +7,9 @@ from dcn.fleet.examples import example_path
 from dcn.fleet.load import load_scenario
 from dcn.node import loop
 from dcn.node.logs import configure_logging
-from dcn.testbed.demo import step_live, step_virtual
-from dcn.testbed.demo_text import approach, comparison
-from dcn.testbed.local_progress import status_line
+from dcn.testbed.demo.run import step_live, step_virtual
+from dcn.testbed.demo.text import approach, comparison
+from dcn.testbed.live.progress import status_line
 from dcn.units import format_power
 
 _EXAMPLES = """examples:

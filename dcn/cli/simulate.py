@@ -10,12 +10,12 @@ from dcn.errors import InputError
 from dcn.fleet.load import load_scenario
 from dcn.fleet.model import Scenario
 from dcn.protocol.settings import Weights
-from dcn.testbed import trace
-from dcn.testbed.outputs import check_output
 from dcn.testbed.progress import showing_progress
-from dcn.testbed.result import RunResult
-from dcn.testbed.summary import summarise
-from dcn.testbed.summary_text import summary_lines
+from dcn.testbed.results import trace
+from dcn.testbed.results.outputs import check_output
+from dcn.testbed.results.result import RunResult
+from dcn.testbed.results.summary import summarise
+from dcn.testbed.results.summary_text import summary_lines
 
 _EXAMPLES = """examples:
   dcn simulate scenario.toml
@@ -79,9 +79,9 @@ def run(args: argparse.Namespace) -> int:
 def _simulate(scenario: Scenario, seed: int, live: bool) -> RunResult:
     with showing_progress("simulating", scenario.duration_s) as progress:
         if live:
-            from dcn.testbed.live import run_live
+            from dcn.testbed.live.run import run_live
 
             return run_live(scenario, seed=seed, progress=progress)
-        from dcn.testbed.virtual import run_virtual
+        from dcn.testbed.virtual.world import run_virtual
 
         return run_virtual(scenario, seed=seed, progress=progress)

@@ -10,7 +10,7 @@ from dcn.fleet.load import load_fleet
 from dcn.node import loop
 from dcn.node.logs import configure_logging
 from dcn.protocol.settings import Weights
-from dcn.testbed.local_up import Options, run_until_interrupted
+from dcn.testbed.live.up import Options, run_until_interrupted
 
 _EXAMPLES = """examples:
   dcn up fleet.toml --dir run

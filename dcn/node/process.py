@@ -10,8 +10,8 @@ import structlog
 
 from dcn import __version__
 from dcn.errors import DcnError
-from dcn.node import addresses
 from dcn.node.device_log import DeviceLog
+from dcn.node.links import addresses
 from dcn.node.logs import set_log_level
 from dcn.node.loop import settle_heap
 from dcn.node.notify import Notifier

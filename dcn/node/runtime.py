@@ -12,11 +12,11 @@ import structlog
 
 from dcn.devices.pool import DevicePool
 from dcn.errors import InputError
-from dcn.node import addresses
-from dcn.node.admission import Peer, Policy
-from dcn.node.links import Links
+from dcn.node.links import addresses
+from dcn.node.links.admission import Peer, Policy
+from dcn.node.links.manager import Links
+from dcn.node.links.tls import Credentials, Identity
 from dcn.node.pump import Pump
-from dcn.node.tls import Credentials, Identity
 from dcn.protocol.effects import Setpoint
 from dcn.protocol.node import Direction, Node
 from dcn.protocol.site import Reading, Site

@@ -1,1 +1,1 @@
-"""Virtual-time and live runs, simulated inverters, the feeder and reports."""
+"""Virtual-time and live runs, the fault simulation, the feeder and reports."""

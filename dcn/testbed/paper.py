@@ -14,12 +14,12 @@ from dcn.fleet.load import load_scenario
 from dcn.fleet.model import FeederSettings, Scenario
 from dcn.protocol.settings import Weights
 from dcn.testbed.feeder.result import FeederResult
-from dcn.testbed.outputs import check_output, replacing
 from dcn.testbed.progress import showing_progress
-from dcn.testbed.summary import Summary, summarise
-from dcn.testbed.summary_text import NOTHING, Table, kilowatts, seconds
-from dcn.testbed.trace import Steps, total_power
-from dcn.testbed.virtual import run_virtual
+from dcn.testbed.results.outputs import check_output, replacing
+from dcn.testbed.results.summary import Summary, summarise
+from dcn.testbed.results.summary_text import NOTHING, Table, kilowatts, seconds
+from dcn.testbed.results.trace import Steps, total_power
+from dcn.testbed.virtual.world import run_virtual
 
 HEADING = "# The paper's test cases"
 STAND_INS = (

@@ -7,7 +7,7 @@ from cryptography import x509
 
 from dcn.cli import main
 from dcn.errors import DcnError, InputError
-from dcn.node.tls import Credentials
+from dcn.node.links.tls import Credentials
 from dcn.provision import certificates
 from dcn.provision.certificates import Authority
 

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dcn.fleet.load import load_fleet
-from dcn.node.tls import Credentials
+from dcn.node.links.tls import Credentials
 from dcn.provision.certificates import Authority
 from dcn.provision.names import assign_names
 from dcn.settings.members import load_aggregator, load_node

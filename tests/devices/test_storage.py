@@ -6,7 +6,7 @@ from pytest import approx
 from dcn.fleet.model import Event, Fleet, FleetNode, Link, Scenario
 from dcn.plant.physics import Plant
 from dcn.protocol.settings import ProtocolSettings
-from dcn.testbed.virtual import World
+from dcn.testbed.virtual.world import World
 from tests.devices.bench import Bench, battery, pv, totals
 
 

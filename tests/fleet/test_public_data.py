@@ -10,7 +10,7 @@ from dcn.files.series.reader import read_series
 from dcn.files.series.signal import SignalSettings, load_signal
 from dcn.fleet.load import load_fleet
 from dcn.fleet.model import Event, Scenario
-from dcn.testbed.virtual import run_virtual
+from dcn.testbed.virtual.world import run_virtual
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from benchmarks.processes_fleet import ProcessFleet
 from dcn.devices.settings import DeviceSettings
 from dcn.fleet.model import Fleet, FleetNode, Link
 from dcn.protocol.settings import ProtocolSettings
-from dcn.testbed.local_rig import Network
+from dcn.testbed.live.rig import Network
 
 RATED_KW = {"a": 10, "b": 20, "c": 30, "d": 40}
 LEASE_S = 2

@@ -5,7 +5,7 @@ from time import monotonic
 
 import pytest
 
-from dcn.testbed.proxy import LOOPBACK, Proxy
+from dcn.testbed.live.proxy import LOOPBACK, Proxy
 
 
 @pytest.fixture

@@ -15,10 +15,10 @@ from dcn.errors import InputError
 from dcn.files.series.reader import Series
 from dcn.fleet.model import Event, Fleet, FleetNode, Link, Scenario
 from dcn.protocol.settings import ProtocolSettings
-from dcn.testbed.demo import step_live, step_virtual
-from dcn.testbed.demo_text import approach, comparison
-from dcn.testbed.live import run_live, starting
-from dcn.testbed.local import quietly
+from dcn.testbed.demo.run import step_live, step_virtual
+from dcn.testbed.demo.text import approach, comparison
+from dcn.testbed.live.fleet import quietly
+from dcn.testbed.live.run import run_live, starting
 
 
 def chain(weights="tree", last_link_ms=None, **device):

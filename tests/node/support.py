@@ -8,8 +8,8 @@ from urllib.parse import urlencode
 
 from websockets.asyncio.client import connect
 
-from dcn.node.admission import HEADER
-from dcn.node.links import Credentials, Identity, Links, Peer, Policy
+from dcn.node.links.admission import HEADER
+from dcn.node.links.manager import Credentials, Identity, Links, Peer, Policy
 from dcn.node.pump import Pump
 from dcn.protocol.aggregator import Aggregator
 from dcn.protocol.effects import Effects

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from websockets.frames import Frame, Opcode
 from websockets.protocol import Protocol, Side
 
-from dcn.node import frames
+from dcn.node.links import frames
 from dcn.protocol.wire import MAX_MESSAGE_BYTES
 
 SIZES = [0, 1, 125, 126, 127, 400, MAX_MESSAGE_BYTES]

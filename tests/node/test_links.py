@@ -8,8 +8,8 @@ import time
 import pytest
 
 from dcn.node import limits, loop
-from dcn.node.connection import Connection
-from dcn.node.links import Identity, Peer, Policy
+from dcn.node.links.connection import Connection
+from dcn.node.links.manager import Identity, Peer, Policy
 from dcn.protocol.effects import Effects
 from dcn.protocol.messages import Ping
 from dcn.protocol.wire import encode

@@ -12,9 +12,10 @@ from websockets.asyncio.server import serve
 from websockets.exceptions import ConnectionClosed, InvalidHandshake, InvalidStatus
 
 from dcn.errors import InputError
-from dcn.node import admission, limits
-from dcn.node.admission import HEADER
-from dcn.node.links import Credentials, Identity, Peer, Policy
+from dcn.node import limits
+from dcn.node.links import admission
+from dcn.node.links.admission import HEADER
+from dcn.node.links.manager import Credentials, Identity, Peer, Policy
 from dcn.protocol.messages import Command, Hello, Report
 from dcn.protocol.settings import ProtocolSettings
 from dcn.protocol.wire import MAX_MESSAGE_BYTES, SUBPROTOCOL, encode

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from dcn.devices.settings import DeviceSettings
 from dcn.fleet.model import Event, Fleet, FleetNode, Link, Scenario
 from dcn.protocol.settings import ProtocolSettings
-from dcn.testbed.virtual import World
+from dcn.testbed.virtual.world import World
 
 
 def make_fleet(sites, links, command_nodes, **protocol):

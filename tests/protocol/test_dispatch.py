@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from dcn.fleet.model import Event
 from dcn.protocol.messages import Ahead, Command, Down, Mass, Ping, Report, Stop, Summary, Up
-from dcn.testbed.virtual import AGGREGATOR, run_virtual
+from dcn.testbed.virtual.world import AGGREGATOR, run_virtual
 from tests.protocol.fleets import (
     closed_form,
     fleet_status,

@@ -4,7 +4,7 @@ import pytest
 
 from dcn.fleet.model import Event
 from dcn.protocol.aggregator import CommandError
-from dcn.testbed.virtual import AGGREGATOR
+from dcn.testbed.virtual.world import AGGREGATOR
 from tests.protocol.fleets import fleet_status, ring, start, total_kw
 
 both = pytest.mark.parametrize("weights", ["tree", "uniform"])

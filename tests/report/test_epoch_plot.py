@@ -1,7 +1,7 @@
 from dcn.protocol.messages import UNKNOWN
 from dcn.protocol.status import Epoch
 from dcn.testbed.report import figures
-from dcn.testbed.result import RunResult
+from dcn.testbed.results.result import RunResult
 
 
 def test_an_unbounded_epoch_does_not_flatten_the_plot():

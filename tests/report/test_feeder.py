@@ -13,8 +13,8 @@ from dcn.files.series.reader import Series
 from dcn.fleet.model import Event, FeederSettings, Fleet, FleetNode, Scenario
 from dcn.testbed.feeder.circuit import Circuit
 from dcn.testbed.feeder.study import FeederStudy
-from dcn.testbed.result import RunResult, TraceRow
-from dcn.testbed.trace import total_power
+from dcn.testbed.results.result import RunResult, TraceRow
+from dcn.testbed.results.trace import total_power
 
 # The lines have almost no resistance, so that the substation's power is a plain sum.
 STIFF = """Clear

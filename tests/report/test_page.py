@@ -11,10 +11,10 @@ from dcn.fleet.generate import generate_fleet
 from dcn.fleet.model import Event, Fleet, FleetNode, Link, Scenario
 from dcn.testbed.report import graph, lines, setpoints
 from dcn.testbed.report.page import write_report
-from dcn.testbed.result import RunResult, TraceRow
-from dcn.testbed.summary import summarise
-from dcn.testbed.trace import total_power
-from dcn.testbed.virtual import run_virtual
+from dcn.testbed.results.result import RunResult, TraceRow
+from dcn.testbed.results.summary import summarise
+from dcn.testbed.results.trace import total_power
+from dcn.testbed.virtual.world import run_virtual
 
 MARKUP = "</script><b id=markup>bold</b>&amp;"
 

@@ -6,7 +6,7 @@ from statistics import correlation, fmean
 import pytest
 
 from aggregator.cli import main
-from dcn.testbed.score import UnscorableError, performance_score
+from dcn.score import UnscorableError, performance_score
 
 
 def noise(samples=390, seed=1):

@@ -5,9 +5,9 @@ import pytest
 from dcn.devices.settings import DeviceSettings
 from dcn.fleet.model import Event, Fleet, FleetNode, Scenario
 from dcn.protocol.status import FleetStatus
-from dcn.testbed.result import RunResult, TraceRow
-from dcn.testbed.summary import summarise
-from dcn.testbed.trace import total_power, write_trace
+from dcn.testbed.results.result import RunResult, TraceRow
+from dcn.testbed.results.summary import summarise
+from dcn.testbed.results.trace import total_power, write_trace
 
 FLEET = Fleet(
     {"a": FleetNode("a", (DeviceSettings(id="d", kind="battery", rated_kw=200),))}, (), ("a",)

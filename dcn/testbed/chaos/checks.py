@@ -9,7 +9,7 @@ from dcn.protocol.effects import Setpoint
 from dcn.protocol.messages import NO_COMMAND, Key
 from dcn.protocol.node import Node
 from dcn.testbed.chaos.truth import parts
-from dcn.testbed.virtual import AGGREGATOR, World
+from dcn.testbed.virtual.world import AGGREGATOR, World
 
 _LOOK_S = 0.25
 _SLACK_KW = 1e-6

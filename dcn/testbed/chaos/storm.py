@@ -11,8 +11,8 @@ from dcn.protocol.messages import Message
 from dcn.protocol.settings import Weights
 from dcn.testbed.chaos.checks import CheckedWorld, ViolationError
 from dcn.testbed.chaos.fleets import draw_fleet
-from dcn.testbed.network import LivelockError, Path
-from dcn.testbed.virtual import AGGREGATOR
+from dcn.testbed.virtual.network import LivelockError, Path
+from dcn.testbed.virtual.world import AGGREGATOR
 
 STORM_S = 25.0
 CALM_S = {"tree": 24.0, "uniform": 60.0}

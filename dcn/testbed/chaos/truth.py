@@ -1,6 +1,6 @@
 """What is really connected, from the simulated network and not from any node's beliefs."""
 
-from dcn.testbed.virtual import World
+from dcn.testbed.virtual.world import World
 
 
 def parts(world: World, *, strong: bool) -> list[frozenset[str]]:

@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from dcn.testbed.summary_text import Table, aligned, counted, kilowatts
+from dcn.testbed.results.summary_text import Table, aligned, counted, kilowatts
 
 RANGE_A_PU = (0.95, 1.05)
 """ANSI C84.1's service voltage."""

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from dcn.fleet.model import Scenario
 from dcn.testbed.feeder.placement import place_devices
 from dcn.testbed.feeder.result import RANGE_A_PU, FeederCase, FeederResult, Violation
-from dcn.testbed.result import RunResult
-from dcn.testbed.trace import Steps
+from dcn.testbed.results.result import RunResult
+from dcn.testbed.results.trace import Steps
 
 MAX_SOLVES = 1800
 _SOLVER_PU = 1e-4

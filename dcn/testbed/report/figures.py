@@ -26,9 +26,9 @@ from dcn.testbed.report.lines import (
     steps,
     timed,
 )
-from dcn.testbed.result import RunResult
-from dcn.testbed.summary import Summary
-from dcn.testbed.trace import Steps, total_power
+from dcn.testbed.results.result import RunResult
+from dcn.testbed.results.summary import Summary
+from dcn.testbed.results.trace import Steps, total_power
 
 _KINDS = {"pv": ("PV", AMBER), "battery": ("Batteries", GREEN), "flexible": ("Flexible", VIOLET)}
 _CASES = (GREY, AMBER, BLUE)

@@ -9,14 +9,14 @@ from plotly.offline import get_plotlyjs
 from dcn import __version__
 from dcn.fleet.graph import hops_from
 from dcn.fleet.model import Scenario
-from dcn.testbed import summary_text as text
+from dcn.score import Score
 from dcn.testbed.feeder.result import FeederResult
-from dcn.testbed.outputs import replacing
 from dcn.testbed.report import figures, graph, setpoints
-from dcn.testbed.result import RunResult
-from dcn.testbed.score import Score
-from dcn.testbed.summary import Summary
-from dcn.testbed.trace import Steps
+from dcn.testbed.results import summary_text as text
+from dcn.testbed.results.outputs import replacing
+from dcn.testbed.results.result import RunResult
+from dcn.testbed.results.summary import Summary
+from dcn.testbed.results.trace import Steps
 
 OPENING = "<!doctype html><!-- dcn report -->"
 _MAX_ROWS = 2000

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from dcn.fleet.model import Fleet
 from dcn.testbed.report.lines import Json
-from dcn.testbed.result import RunResult
+from dcn.testbed.results.result import RunResult
 
 MAX_SETPOINTS = 1_000_000
 """In one page, where each takes 11 bytes."""

@@ -8,9 +8,9 @@ from itertools import pairwise
 from dcn.fleet.model import Scenario
 from dcn.protocol.settings import Weights
 from dcn.protocol.status import FleetStatus
-from dcn.testbed.result import RunResult, TraceRow
-from dcn.testbed.score import Score, UnscorableError, performance_score, sample_times
-from dcn.testbed.trace import Steps, total_power
+from dcn.score import Score, UnscorableError, performance_score, sample_times
+from dcn.testbed.results.result import RunResult, TraceRow
+from dcn.testbed.results.trace import Steps, total_power
 
 SETTLING_BAND = 0.05
 """The paper's: within 5% of the steady state."""

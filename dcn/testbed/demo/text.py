@@ -2,8 +2,8 @@
 
 from bisect import bisect_right
 
-from dcn.testbed.demo import Outcome
-from dcn.testbed.summary_text import NOTHING, aligned, kilowatts, seconds
+from dcn.testbed.demo.run import Outcome
+from dcn.testbed.results.summary_text import NOTHING, aligned, kilowatts, seconds
 
 _ROWS = 12
 _BAR = 40

@@ -16,8 +16,8 @@ from dcn.protocol.effects import Setpoint
 from dcn.protocol.node import AGGREGATOR_PREFIX, Node
 from dcn.protocol.site import Site
 from dcn.protocol.status import Epoch
-from dcn.testbed.network import Host, Network
-from dcn.testbed.result import RunResult, TraceRow
+from dcn.testbed.results.result import RunResult, TraceRow
+from dcn.testbed.virtual.network import Host, Network
 
 AGGREGATOR = AGGREGATOR_PREFIX + "aggregator"
 _PROGRESS_STEPS = 400

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from dcn.testbed.summary import CommandSummary, Summary
+from dcn.testbed.results.summary import CommandSummary, Summary
 
 Table = list[list[str]]
 """The first row is the heading."""

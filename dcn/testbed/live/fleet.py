@@ -11,12 +11,12 @@ from dcn.errors import DcnError
 from dcn.fleet.model import Fleet
 from dcn.protocol.status import FleetStatus
 from dcn.settings.members import ServiceSettings, to_toml
-from dcn.testbed import local_system
-from dcn.testbed.local_aggregator import AggregatorPipe
-from dcn.testbed.local_rig import Network, Rig
-from dcn.testbed.proxy import LOOPBACK
-from dcn.testbed.worker import Worker
-from dcn.testbed.worker_nodes import Nodes, Tally
+from dcn.testbed.live import system as local_system
+from dcn.testbed.live.aggregator import AggregatorPipe
+from dcn.testbed.live.proxy import LOOPBACK
+from dcn.testbed.live.rig import Network, Rig
+from dcn.testbed.live.worker import Worker
+from dcn.testbed.live.worker_nodes import Nodes, Tally
 
 H = TypeVar("H")
 N = TypeVar("N", bound=Nodes)

@@ -22,13 +22,13 @@ from dcn.fleet.model import Event, Scenario
 from dcn.node import loop
 from dcn.node.logs import configure_logging
 from dcn.protocol.status import FleetStatus
-from dcn.testbed.local import NodeFleet, Say, quietly
-from dcn.testbed.local_aggregator import AggregatorPipe, RefusedError
-from dcn.testbed.local_progress import status_line
-from dcn.testbed.local_rig import AGGREGATOR, Network
-from dcn.testbed.local_system import together
-from dcn.testbed.result import RunResult, TraceRow
-from dcn.testbed.worker_nodes import Nodes, Tally
+from dcn.testbed.live.aggregator import AggregatorPipe, RefusedError
+from dcn.testbed.live.fleet import NodeFleet, Say, quietly
+from dcn.testbed.live.progress import status_line
+from dcn.testbed.live.rig import AGGREGATOR, Network
+from dcn.testbed.live.system import together
+from dcn.testbed.live.worker_nodes import Nodes, Tally
+from dcn.testbed.results.result import RunResult, TraceRow
 
 T = TypeVar("T")
 

@@ -29,11 +29,12 @@ from websockets.server import ServerProtocol
 from websockets.typing import Subprotocol
 from websockets.uri import WebSocketURI
 
-from dcn.node import addresses, limits
-from dcn.node.admission import HEADER, Peer, Policy, Refusal, check_server
-from dcn.node.connection import Connection
+from dcn.node import limits
+from dcn.node.links import addresses
+from dcn.node.links.admission import HEADER, Peer, Policy, Refusal, check_server
+from dcn.node.links.connection import Connection
+from dcn.node.links.tls import Credentials, Identity, Session
 from dcn.node.logs import printable
-from dcn.node.tls import Credentials, Identity, Session
 from dcn.protocol.effects import Effects
 from dcn.protocol.messages import Command, Message, Ping, Report
 from dcn.protocol.wire import MAX_MESSAGE_BYTES, SUBPROTOCOL, encode

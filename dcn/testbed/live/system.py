@@ -11,7 +11,7 @@ from collections.abc import Coroutine, Iterable, Sequence
 from typing import IO, Any, Self, TypeVar
 
 from dcn.errors import DcnError
-from dcn.testbed.proxy import LOOPBACK
+from dcn.testbed.live.proxy import LOOPBACK
 
 T = TypeVar("T")
 

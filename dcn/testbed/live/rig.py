@@ -23,7 +23,7 @@ from dcn.settings.members import (
     ServiceSettings,
     TlsSettings,
 )
-from dcn.testbed.proxy import LOOPBACK, Delay, Proxy
+from dcn.testbed.live.proxy import LOOPBACK, Delay, Proxy
 from dcn.units import FULL_SUN_W_M2
 
 AGGREGATOR = "@aggregator"

@@ -10,12 +10,12 @@ from dcn.errors import DcnError
 from dcn.fleet.model import Event, Scenario
 from dcn.protocol.site import Reading
 from dcn.protocol.status import FleetStatus
-from dcn.testbed.live import starting
-from dcn.testbed.local import Say
-from dcn.testbed.result import RunResult
-from dcn.testbed.summary import CommandSummary, summarise
-from dcn.testbed.trace import Steps, total_power
-from dcn.testbed.virtual import World
+from dcn.testbed.live.fleet import Say
+from dcn.testbed.live.run import starting
+from dcn.testbed.results.result import RunResult
+from dcn.testbed.results.summary import CommandSummary, summarise
+from dcn.testbed.results.trace import Steps, total_power
+from dcn.testbed.virtual.world import World
 from dcn.units import format_power
 
 _LIVE_PATIENCE_S = 120.0

@@ -9,8 +9,8 @@ from urllib.parse import parse_qsl, urlencode
 from websockets.datastructures import Headers
 
 from dcn.errors import InputError
+from dcn.node.links.tls import Credentials, Identity
 from dcn.node.logs import printable
-from dcn.node.tls import Credentials, Identity
 from dcn.protocol.settings import ProtocolSettings
 from dcn.settings.fields import is_loopback, split_address
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from dcn.errors import InputError
-from dcn.testbed.outputs import replacing
+from dcn.testbed.results.outputs import replacing
 from dcn.units import csv_text
 
 CONFIG = "aggregator.toml"

@@ -10,7 +10,7 @@ from typing import IO, Self
 
 from dcn.errors import DcnError
 from dcn.protocol.status import FleetStatus
-from dcn.testbed.local_system import Child, python_module
+from dcn.testbed.live.system import Child, python_module
 
 _SERVICE_START_S = 120.0
 
@@ -95,7 +95,7 @@ class AggregatorPipe:
 async def start_service(config: Path, log: IO[bytes]) -> tuple[Child, str]:
     """Start `aggregator serve`. Returns its process, which must be `close`d, and its page."""
     serve = python_module("aggregator", "serve", "--config", str(config))
-    child = await Child.start(python_module("dcn.testbed.worker_guard", *serve), log=log)
+    child = await Child.start(python_module("dcn.testbed.live.worker_guard", *serve), log=log)
     try:
         async with asyncio.timeout(_SERVICE_START_S):
             words = (await child.output.readline()).decode().split()

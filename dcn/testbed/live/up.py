@@ -12,14 +12,14 @@ from pathlib import Path
 from dcn.errors import DcnError
 from dcn.fleet.model import Fleet
 from dcn.protocol.status import FleetStatus
-from dcn.testbed import local_folder
-from dcn.testbed.local import NodeFleet
-from dcn.testbed.local_aggregator import AggregatorPipe, start_service
-from dcn.testbed.local_progress import status_line
-from dcn.testbed.local_system import Child
-from dcn.testbed.proxy import LOOPBACK
-from dcn.testbed.summary_text import counted
-from dcn.testbed.worker_nodes import Nodes
+from dcn.testbed.live import folder as local_folder
+from dcn.testbed.live.aggregator import AggregatorPipe, start_service
+from dcn.testbed.live.fleet import NodeFleet
+from dcn.testbed.live.progress import status_line
+from dcn.testbed.live.proxy import LOOPBACK
+from dcn.testbed.live.system import Child
+from dcn.testbed.live.worker_nodes import Nodes
+from dcn.testbed.results.summary_text import counted
 from dcn.units import format_power
 
 _WATCH_S = 0.5

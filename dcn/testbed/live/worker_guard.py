@@ -1,4 +1,4 @@
-"""`python -m dcn.testbed.worker_guard COMMAND...`: run a command until standard input ends.
+"""`python -m dcn.testbed.live.worker_guard COMMAND...`: run a command until standard input ends.
 
 It ties a program that knows nothing of the testbed to the testbed's life, however that ends.
 """

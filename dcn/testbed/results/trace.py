@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 
-from dcn.testbed.outputs import replacing
-from dcn.testbed.result import TraceRow
+from dcn.testbed.results.outputs import replacing
+from dcn.testbed.results.result import TraceRow
 from dcn.units import csv_text
 
 HEADER = "t_s,device,setpoint_kw,output_kw"

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dcn.errors import InputError
 from dcn.files.series.reader import Series, read_series
-from dcn.testbed.score import SAMPLE_S, UnscorableError, performance_score, sample_times
+from dcn.score import SAMPLE_S, UnscorableError, performance_score, sample_times
 from dcn.units import parse_power
 
 MAX_DAYS = 366

@@ -15,7 +15,7 @@ from typing import IO, Any, Concatenate, Generic, NoReturn, ParamSpec, Self, Typ
 
 from dcn.errors import DcnError
 from dcn.node import loop
-from dcn.testbed.local_system import Child, python_module
+from dcn.testbed.live.system import Child, python_module
 
 H = TypeVar("H")
 P = ParamSpec("P")

@@ -18,7 +18,8 @@ from websockets.http11 import Request, Response
 from websockets.protocol import State
 from websockets.server import ServerProtocol
 
-from dcn.node import frames, limits, tls
+from dcn.node import limits
+from dcn.node.links import frames, tls
 from dcn.node.logs import printable
 from dcn.protocol.messages import Message
 from dcn.protocol.wire import WireError, decode

@@ -1,0 +1,1 @@
+"""WebSocket links to neighbours and aggregators: dialling, admission, TLS and frames."""

@@ -1,0 +1,1 @@
+"""`dcn demo`: the paper's fleet meets a command."""

@@ -1,0 +1,1 @@
+"""Runs in real time: real nodes, WebSockets and MODBUS on loopback."""

@@ -1,0 +1,1 @@
+"""Runs in virtual time: the real protocol objects on a simulated network."""
