@@ -11,7 +11,7 @@ import pytest
 from pytest import approx
 
 from dcn.protocol.effects import Setpoint
-from tests.devices.bench import battery, pv
+from tests.protocol.site.bench import battery, pv
 
 both_generations = pytest.mark.parametrize("models", ["700", "legacy"])
 

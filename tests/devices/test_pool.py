@@ -14,7 +14,7 @@ from dcn.devices.words import Write
 from dcn.errors import InputError
 from dcn.plant.modbus import ModbusServer, RegisterBank
 from dcn.protocol.effects import Setpoint
-from tests.devices.bench import battery, pv
+from tests.protocol.site.bench import battery, pv
 
 
 @pytest.mark.parametrize("transport", ["tcp", "rtu", "serial"])

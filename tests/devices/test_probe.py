@@ -11,8 +11,8 @@ from dcn.devices.settings import DeviceSettings
 from dcn.devices.sunspec.model import MARKER
 from dcn.devices.sunspec.scan import MOST_MODELS
 from dcn.plant.modbus import RegisterBank
-from tests.devices.bench import battery, pv
-from tests.devices.test_register_maps import EXAMPLES, example_battery
+from tests.devices.maps.test_register_maps import EXAMPLES, example_battery
+from tests.protocol.site.bench import battery, pv
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""Faults, told as stories. `tests/virtual/test_chaos.py` draws them at random."""
+"""Faults, told as stories. `tests/testbed/chaos/test_chaos.py` draws them at random."""
 
 import pytest
 

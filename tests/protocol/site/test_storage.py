@@ -7,7 +7,7 @@ from dcn.fleet.model import Event, Fleet, FleetNode, Link, Scenario
 from dcn.plant.physics import Plant
 from dcn.protocol.settings import ProtocolSettings
 from dcn.testbed.virtual.world import World
-from tests.devices.bench import Bench, battery, pv, totals
+from tests.protocol.site.bench import Bench, battery, pv, totals
 
 
 def test_a_simulated_battery_counts_energy_and_losses():

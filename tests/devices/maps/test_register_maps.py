@@ -6,9 +6,9 @@ from pytest import approx
 from dcn.devices.maps.register_map import load_for, load_register_map
 from dcn.errors import InputError
 from dcn.plant.modbus import RegisterBank
-from tests.devices.bench import battery, pv
+from tests.protocol.site.bench import battery, pv
 
-EXAMPLES = Path(__file__).resolve().parents[2] / "configs" / "register-maps"
+EXAMPLES = Path(__file__).resolve().parents[3] / "configs" / "register-maps"
 POWER = "[power]\naddress = 0\n"
 
 

@@ -10,7 +10,7 @@ from dcn.devices.settings import DeviceSettings
 from dcn.protocol.effects import Dispatch, Offer, Setpoint
 from dcn.protocol.sharing import Range
 from dcn.protocol.site import Reading
-from tests.devices.bench import Bench, battery, hidden_pv, pv, totals
+from tests.protocol.site.bench import Bench, battery, hidden_pv, pv, totals
 
 
 def test_nothing_is_written_while_undecided():

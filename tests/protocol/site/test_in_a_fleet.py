@@ -6,7 +6,7 @@ from pytest import approx
 from dcn.fleet.model import Event, Fleet, FleetNode, Link, Scenario
 from dcn.protocol.settings import ProtocolSettings
 from dcn.testbed.virtual.world import World
-from tests.devices.bench import battery, hidden_pv
+from tests.protocol.site.bench import battery, hidden_pv
 
 both_weights = pytest.mark.parametrize("weights", ["tree", "uniform"])
 

@@ -135,7 +135,7 @@ def test_a_site_too_large_for_its_load_goes_to_the_three_phase_primary(feeder):
 
 
 def test_placement_follows_the_seed():
-    file = Path(__file__).parents[2] / "configs/paper/feeder.dss"
+    file = Path(__file__).parents[3] / "configs/paper/feeder.dss"
     sites = [device(rated_kw=5, id=f"d{k}") for k in range(20)]
     first, again, other = (study(file, sites, seed=seed).placement for seed in (1, 1, 2))
     assert first == again != other

@@ -14,8 +14,8 @@ from dcn.plant.modbus import ILLEGAL_ADDRESS, RefusalError, RegisterBank
 from dcn.plant.physics import Plant
 from dcn.plant.server import InverterServer
 from dcn.protocol.effects import Setpoint
-from tests.devices.bench import battery, hidden_pv, pv
 from tests.devices.sunspec_table import table
+from tests.protocol.site.bench import battery, hidden_pv, pv
 
 LEGACY = {"models": "legacy"}
 both_generations = pytest.mark.parametrize("models", ["700", "legacy"])

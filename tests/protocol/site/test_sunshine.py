@@ -3,7 +3,7 @@ import random
 import pytest
 from pytest import approx
 
-from tests.devices.bench import Bench, battery, hidden_pv, totals
+from tests.protocol.site.bench import Bench, battery, hidden_pv, totals
 
 
 def spread(history, name):
