@@ -11,7 +11,7 @@ from aggregator.client import ServiceClient, ServiceGoneError
 from aggregator.config import fleet_id, read_token
 from aggregator.connection import Connection
 from aggregator.orders import Order, Receipt, Snapshot, UnreachableError, new_request_id
-from dcn.settings.members import AggregatorSettings
+from dcn.settings.aggregator import AggregatorSettings
 
 REACH_S = 5.0
 _DIAL_S = 1.5

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from dcn.errors import InputError
-from dcn.settings.members import AggregatorSettings
+from dcn.settings.aggregator import AggregatorSettings
 
 MAKE_TOKEN = "python3 -c 'import secrets; print(secrets.token_urlsafe())'"
 

@@ -15,7 +15,7 @@ from dcn.node.pump import Pump
 from dcn.protocol.aggregator import Aggregator, CommandError
 from dcn.protocol.messages import Command
 from dcn.protocol.status import FleetStatus
-from dcn.settings.members import AggregatorSettings
+from dcn.settings.aggregator import AggregatorSettings
 
 CONFIRM_S = 5.0
 """A command node answers within one round trip, so this is for a link that has just broken."""

@@ -20,7 +20,7 @@ from dcn.errors import DcnError, InputError
 from dcn.node import loop
 from dcn.node.logs import configure_logging
 from dcn.protocol.status import FleetStatus
-from dcn.settings.members import AggregatorSettings, load_aggregator
+from dcn.settings.aggregator import AggregatorSettings, load_aggregator
 
 _REACH_S = 30.0
 _QUEUED_LINES = 64

@@ -13,7 +13,9 @@ from time import monotonic
 from typing import Any, Self
 
 from dcn.fleet.model import Fleet
-from dcn.settings.members import NodeSettings, ServiceSettings, to_toml
+from dcn.settings.aggregator import ServiceSettings
+from dcn.settings.node import NodeSettings
+from dcn.settings.write import to_toml
 from dcn.testbed.live import system as local_system
 from dcn.testbed.live.aggregator import AggregatorPipe
 from dcn.testbed.live.proxy import LOOPBACK

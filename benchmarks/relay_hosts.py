@@ -18,7 +18,7 @@ from dcn.devices.words import Write
 from dcn.node.loop import settle_heap
 from dcn.node.runtime import NodeRuntime
 from dcn.protocol.effects import Setpoint
-from dcn.settings.members import NodeSettings
+from dcn.settings.node import NodeSettings
 from dcn.testbed.live.worker_nodes import Nodes
 
 FRACTIONS = (0.3, 0.6)

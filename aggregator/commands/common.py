@@ -11,7 +11,7 @@ from aggregator.orders import Snapshot
 from dcn.errors import InputError
 from dcn.node.logs import configure_logging
 from dcn.protocol.settings import MAX_HOLD_S
-from dcn.settings.members import AggregatorSettings, load_aggregator
+from dcn.settings.aggregator import AggregatorSettings, load_aggregator
 
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
 _DEFAULT_CONFIG = Path("aggregator.toml")

@@ -18,7 +18,7 @@ from aggregator.orders import Order, Receipt, Send, Snapshot
 from dcn.errors import DcnError
 from dcn.node import loop
 from dcn.protocol.status import FleetStatus
-from dcn.settings.members import AggregatorSettings
+from dcn.settings.aggregator import AggregatorSettings
 from dcn.units import format_power
 
 _RESPONSE_S = 3.0

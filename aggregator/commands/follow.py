@@ -20,7 +20,7 @@ from dcn.errors import DcnError, InputError
 from dcn.files.series.signal import Signal
 from dcn.node import loop
 from dcn.protocol.status import FleetStatus
-from dcn.settings.members import AggregatorSettings
+from dcn.settings.aggregator import AggregatorSettings
 from dcn.units import format_power
 
 

@@ -13,7 +13,7 @@ from aggregator.commands.common import (
 )
 from aggregator.orders import Snapshot
 from dcn.node import loop
-from dcn.settings.members import AggregatorSettings
+from dcn.settings.aggregator import AggregatorSettings
 from dcn.units import format_power
 
 _TOTALS_S = 2.0

@@ -20,7 +20,7 @@ from aggregator.service import checkpoint
 from aggregator.service.recorder import Recorder
 from dcn.errors import DcnError
 from dcn.protocol.messages import NO_COMMAND, Command
-from dcn.settings.members import AggregatorSettings
+from dcn.settings.aggregator import AggregatorSettings
 
 SAMPLE_S = 1.0
 _STUCK_S = 5.0

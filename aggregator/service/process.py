@@ -20,8 +20,8 @@ from aggregator.service.scada import ScadaServer
 from dcn.errors import DcnError, InputError
 from dcn.node.links import addresses
 from dcn.node.notify import Notifier
+from dcn.settings.aggregator import AggregatorSettings, load_aggregator
 from dcn.settings.fields import is_loopback, join_address, split_address
-from dcn.settings.members import AggregatorSettings, load_aggregator
 
 MAX_HTTP_CONNECTIONS = 256
 _GOODBYE_S = 3

@@ -13,7 +13,8 @@ from dcn.fleet.load import load_fleet, load_scenario
 from dcn.fleet.model import Scenario
 from dcn.fleet.survey import Survey, check_register_maps, survey
 from dcn.protocol.settings import Weights
-from dcn.settings.members import load_aggregator, load_node
+from dcn.settings.aggregator import load_aggregator
+from dcn.settings.node import load_node
 from dcn.units import format_power
 
 _WORST_SHOWN = 5

@@ -13,7 +13,7 @@ from dcn.node import loop
 from dcn.node.dry_run import rehearse
 from dcn.node.logs import configure_logging, flush_logs
 from dcn.node.process import serve
-from dcn.settings.members import NodeSettings, load_node
+from dcn.settings.node import NodeSettings, load_node
 from dcn.units import FULL_SUN_W_M2
 
 _UNITS_PER_SERVER = 247

@@ -9,7 +9,7 @@ from typing import Any
 
 from dcn.errors import DcnError, InputError
 from dcn.settings.fields import split_address
-from dcn.settings.members import load_node
+from dcn.settings.node import load_node
 from dcn.units import format_power
 
 _INSTALLED = Path("/etc/dcn/node/node.toml")

@@ -17,7 +17,7 @@ from dcn.fleet.model import FleetNode
 from dcn.protocol.sharing import Kind
 from dcn.protocol.site import SiteLimits
 from dcn.settings.fields import NodeAddress, NodeId, node_id
-from dcn.settings.members import bus_clash
+from dcn.settings.node import bus_clash
 
 MAX_NODES = 100_000
 

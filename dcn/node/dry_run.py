@@ -18,7 +18,7 @@ from dcn.node.runtime import make_policy, make_site
 from dcn.protocol.effects import Dispatch, Mode
 from dcn.protocol.sharing import TOP_LEVEL
 from dcn.protocol.site import Reading
-from dcn.settings.members import NodeSettings
+from dcn.settings.node import NodeSettings
 
 _LOOK_S = 0.25
 _HANDOVER_S = 0.05

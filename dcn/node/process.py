@@ -17,7 +17,7 @@ from dcn.node.loop import settle_heap
 from dcn.node.notify import Notifier
 from dcn.node.runtime import NodeRuntime
 from dcn.node.snapshot import take_snapshot
-from dcn.settings.members import NodeSettings
+from dcn.settings.node import NodeSettings
 
 _LOOK_S = 1.0
 _CERTIFICATE_CHECK_S = 6 * 3600

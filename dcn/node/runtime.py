@@ -22,7 +22,7 @@ from dcn.protocol.node import Direction, Node
 from dcn.protocol.site import Reading, Site
 from dcn.protocol.status import Epoch
 from dcn.settings.fields import split_address
-from dcn.settings.members import NodeSettings
+from dcn.settings.node import NodeSettings
 
 _LEAVE_S = 0.5
 """Time for the news that a node offers nothing to reach the others, before its links go."""

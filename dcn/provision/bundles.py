@@ -12,16 +12,11 @@ from dcn.fleet.model import Fleet
 from dcn.protocol.settings import ProtocolSettings
 from dcn.provision.certificates import CA_FILE, CERTIFICATE_FILE, KEY_FILE, Role
 from dcn.provision.names import slug
+from dcn.settings.aggregator import AggregatorSettings, CommandNodeSettings, ServiceSettings
 from dcn.settings.fields import NODE_PORT, is_loopback, join_address, split_address
-from dcn.settings.members import (
-    AggregatorSettings,
-    CommandNodeSettings,
-    NeighbourSettings,
-    NodeSettings,
-    ServiceSettings,
-    TlsSettings,
-    to_toml,
-)
+from dcn.settings.links import NeighbourSettings, TlsSettings
+from dcn.settings.node import NodeSettings
+from dcn.settings.write import to_toml
 
 HEALTH_PORT = 8761
 TOKEN_FILE = "token"

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 from dcn.errors import MissingExtraError
 from dcn.provision.bundles import HEALTH_PORT, INSTALLED, STATE_FOLDER
+from dcn.settings.aggregator import ServiceSettings
 from dcn.settings.fields import split_address
-from dcn.settings.members import ServiceSettings
 
 try:
     import yaml

@@ -9,7 +9,7 @@ import structlog
 from aggregator.cli import main
 from aggregator.connection import Connection
 from dcn.node.logs import flush_logs
-from dcn.settings.members import load_aggregator
+from dcn.settings.aggregator import load_aggregator
 from tests.aggregator.support import PATIENCE_S, Fleet, Service, battery
 
 

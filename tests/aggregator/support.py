@@ -11,7 +11,9 @@ from pathlib import Path
 
 import httpx
 
-from dcn.settings.members import AggregatorSettings, NodeSettings, to_toml
+from dcn.settings.aggregator import AggregatorSettings
+from dcn.settings.node import NodeSettings
+from dcn.settings.write import to_toml
 
 PATIENCE_S = 40
 TOKEN = "a-token-for-the-tests-only"

@@ -14,7 +14,7 @@ from dcn.fleet.examples import example_names, example_path
 from dcn.fleet.generate import generate_fleet
 from dcn.fleet.load import load_fleet, load_scenario
 from dcn.protocol.settings import ProtocolSettings
-from dcn.settings.members import load_node
+from dcn.settings.node import load_node
 from dcn.testbed.virtual.world import run_virtual
 
 EXAMPLES = [path for name in example_names() for path in sorted(example_path(name).glob("*.toml"))]

@@ -10,7 +10,7 @@ from dcn.node.runtime import NodeRuntime
 from dcn.plant.physics import Plant
 from dcn.plant.server import InverterServer
 from dcn.provision.certificates import Authority
-from dcn.settings.members import NodeSettings
+from dcn.settings.node import NodeSettings
 from tests.node.support import PATIENT, address_of, reserve, tls_files
 
 

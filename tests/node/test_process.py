@@ -15,7 +15,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from dcn.cli import main
 from dcn.node.notify import Notifier
 from dcn.settings.fields import split_address
-from dcn.settings.members import to_toml
+from dcn.settings.write import to_toml
 from tests.node.support import Operator, address_of, reserve, until
 
 DCN = (sys.executable, "-m", "dcn")

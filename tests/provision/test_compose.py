@@ -11,7 +11,7 @@ import yaml
 
 from dcn.cli import main
 from dcn.fleet.examples import example_path
-from dcn.settings.members import load_node
+from dcn.settings.node import load_node
 
 
 def can_make_namespaces():

@@ -14,7 +14,8 @@ from dcn.fleet.load import load_fleet
 from dcn.node.links.tls import Credentials
 from dcn.provision.certificates import Authority
 from dcn.provision.names import assign_names
-from dcn.settings.members import load_aggregator, load_node
+from dcn.settings.aggregator import load_aggregator
+from dcn.settings.node import load_node
 
 ODD_IDS = [
     "../../escape",

@@ -11,8 +11,10 @@ from hypothesis import strategies as st
 from dcn.errors import InputError
 from dcn.files.toml_file import dumps
 from dcn.fleet.examples import example_path
+from dcn.settings.aggregator import load_aggregator
 from dcn.settings.fields import split_address
-from dcn.settings.members import load_aggregator, load_node, to_toml
+from dcn.settings.node import load_node
+from dcn.settings.write import to_toml
 
 NEIGHBOUR = '[[neighbours]]\nid = "b"\naddress = "127.0.0.1:1"\n'
 DEVICE = '[[devices]]\nid = "d"\nkind = "battery"\nrated_kw = 5\n'

@@ -10,7 +10,8 @@ from typing import IO, Generic, Self, TypeVar
 from dcn.errors import DcnError
 from dcn.fleet.model import Fleet
 from dcn.protocol.status import FleetStatus
-from dcn.settings.members import ServiceSettings, to_toml
+from dcn.settings.aggregator import ServiceSettings
+from dcn.settings.write import to_toml
 from dcn.testbed.live import system as local_system
 from dcn.testbed.live.aggregator import AggregatorPipe
 from dcn.testbed.live.proxy import LOOPBACK

@@ -15,14 +15,9 @@ from dcn.devices.settings import DeviceSettings
 from dcn.fleet.model import Fleet
 from dcn.plant.physics import OnChange, Plant
 from dcn.plant.server import InverterServer
-from dcn.settings.members import (
-    AggregatorSettings,
-    CommandNodeSettings,
-    NeighbourSettings,
-    NodeSettings,
-    ServiceSettings,
-    TlsSettings,
-)
+from dcn.settings.aggregator import AggregatorSettings, CommandNodeSettings, ServiceSettings
+from dcn.settings.links import NeighbourSettings, TlsSettings
+from dcn.settings.node import NodeSettings
 from dcn.testbed.live.proxy import LOOPBACK, Delay, Proxy
 from dcn.units import FULL_SUN_W_M2
 

@@ -9,7 +9,7 @@ from dcn.node.logs import configure_logging
 from dcn.node.loop import settle_heap
 from dcn.node.runtime import NodeRuntime
 from dcn.protocol.status import Epoch
-from dcn.settings.members import NodeSettings
+from dcn.settings.node import NodeSettings
 
 
 @dataclass(slots=True)

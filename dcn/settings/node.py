@@ -1,0 +1,77 @@
+"""node.toml. A node's process imports this, so it stays light."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from dcn.devices.address import group_by_endpoint
+from dcn.devices.settings import DeviceSettings
+from dcn.errors import InputError
+from dcn.files.sections import KeyedError, Section
+from dcn.files.text import quote
+from dcn.files.toml_file import Key, TomlFile
+from dcn.protocol.settings import ProtocolSettings
+from dcn.protocol.site import SiteLimits
+from dcn.settings.fields import (
+    FORMAT_VERSION,
+    NODE_PORT,
+    ListenAddress,
+    NodeId,
+    Version,
+)
+from dcn.settings.links import NeighbourSettings, TlsSettings, refuse_plaintext, refuse_repeats
+
+LogLevel = Literal["debug", "info", "warning", "error"]
+
+
+class NodeSettings(Section):
+    version: Version = FORMAT_VERSION
+    id: NodeId
+    listen: ListenAddress = f"127.0.0.1:{NODE_PORT}"
+    command_node: bool = False
+    allow_plaintext: bool = False
+    health: ListenAddress | None = None
+    log_level: LogLevel = "info"
+    tls: TlsSettings | None = None
+    protocol: ProtocolSettings = ProtocolSettings()
+    site: SiteLimits = SiteLimits()
+    neighbours: list[NeighbourSettings] = Field(default_factory=list)
+    devices: list[DeviceSettings] = Field(default_factory=list)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        refuse_repeats("neighbours", (each.id for each in self.neighbours))
+        refuse_repeats("devices", (each.id for each in self.devices))
+        if clash := bus_clash(self.devices):
+            raise KeyedError(clash[1], "devices", clash[0], "address")
+        addresses: dict[Key, str] = {("listen",): self.listen}
+        for index, neighbour in enumerate(self.neighbours):
+            if neighbour.id == self.id:
+                cause = f"node {quote(self.id)} cannot be its own neighbour"
+                raise KeyedError(cause, "neighbours", index, "id")
+            addresses["neighbours", index, "address"] = neighbour.address
+        if self.tls is None and not self.allow_plaintext:
+            refuse_plaintext(addresses)
+        return self
+
+
+def bus_clash(devices: Sequence[DeviceSettings]) -> tuple[int, str] | None:
+    """The first of a node's devices that cannot share its bus with those before it, and why."""
+    earlier: list[DeviceSettings] = []
+    for index, device in enumerate(devices):
+        if device.address is not None:
+            try:
+                for other in earlier:
+                    group_by_endpoint([other, device])
+            except InputError as error:
+                return index, str(error)
+            earlier.append(device)
+    return None
+
+
+def load_node(path: Path | str) -> NodeSettings:
+    file = TomlFile(path)
+    file.refuse_other_kinds("node")
+    return file.validate(NodeSettings)
