@@ -1,14 +1,8 @@
 """Where a device is: MODBUS TCP, RTU over TCP, or RTU on a serial port."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
-
-from dcn.errors import InputError
-
-if TYPE_CHECKING:
-    from dcn.devices.settings import DeviceSettings
+from typing import Literal
 
 MODBUS_PORT = 502
 
@@ -49,24 +43,3 @@ def parse_address(text: str) -> Endpoint:
         f"{text!r} is not a device address: write HOST:PORT for MODBUS TCP, rtu://HOST:PORT for "
         "RTU over TCP, or the path of a serial port, such as /dev/ttyUSB0"
     )
-
-
-def group_by_endpoint(
-    devices: Sequence["DeviceSettings"],
-) -> dict[Endpoint, list["DeviceSettings"]]:
-    """The devices on each bus. Raises InputError if they cannot share it."""
-    groups: dict[Endpoint, list[DeviceSettings]] = {}
-    for device in devices:
-        if device.address is None:
-            raise InputError(f"device {device.id} has no address")
-        endpoint = parse_address(device.address)
-        for other in groups.setdefault(endpoint, []):
-            pair = f"devices {other.id} and {device.id}"
-            lines = {(each.baud, each.parity, each.stop_bits) for each in (other, device)}
-            if endpoint.transport == "serial" and len(lines) > 1:
-                raise InputError(f"{pair} share {endpoint} but differ in baud, parity or stop_bits")
-            same = {(each.unit, each.kind, each.register_map) for each in (other, device)}
-            if len(same) == 1:
-                raise InputError(f"{pair} are both unit {device.unit} at {endpoint}")
-        groups[endpoint].append(device)
-    return groups

@@ -9,12 +9,11 @@ from typing import Protocol
 
 import structlog
 
-from dcn.devices.address import group_by_endpoint
 from dcn.devices.bus import Bus
 from dcn.devices.faults import DeviceError, SilentError, UnreachableError
 from dcn.devices.maps.driver import MappedDriver
 from dcn.devices.maps.register_map import load_for
-from dcn.devices.settings import DeviceSettings
+from dcn.devices.settings import DeviceSettings, group_by_endpoint
 from dcn.devices.sunspec.driver import SunSpecDriver
 from dcn.devices.words import Write
 from dcn.protocol.effects import Setpoint

@@ -1,12 +1,14 @@
 """One device's settings. They are flat, so that each can be a column of devices.csv."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
-from dcn.devices.address import parse_address
+from dcn.devices.address import Endpoint, parse_address
+from dcn.errors import InputError
 from dcn.protocol.sharing import Kind
 from dcn.protocol.site.model import DeviceSpec, Fallback
 
@@ -135,3 +137,24 @@ class DeviceSettings(BaseModel):
             deadband_kw=self.deadband_kw,
             write_interval_s=self.write_interval_s,
         )
+
+
+def group_by_endpoint(
+    devices: Sequence[DeviceSettings],
+) -> dict[Endpoint, list[DeviceSettings]]:
+    """The devices on each bus. Raises InputError if they cannot share it."""
+    groups: dict[Endpoint, list[DeviceSettings]] = {}
+    for device in devices:
+        if device.address is None:
+            raise InputError(f"device {device.id} has no address")
+        endpoint = parse_address(device.address)
+        for other in groups.setdefault(endpoint, []):
+            pair = f"devices {other.id} and {device.id}"
+            lines = {(each.baud, each.parity, each.stop_bits) for each in (other, device)}
+            if endpoint.transport == "serial" and len(lines) > 1:
+                raise InputError(f"{pair} share {endpoint} but differ in baud, parity or stop_bits")
+            same = {(each.unit, each.kind, each.register_map) for each in (other, device)}
+            if len(same) == 1:
+                raise InputError(f"{pair} are both unit {device.unit} at {endpoint}")
+        groups[endpoint].append(device)
+    return groups

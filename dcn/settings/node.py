@@ -6,8 +6,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from dcn.devices.address import group_by_endpoint
-from dcn.devices.settings import DeviceSettings
+from dcn.devices.settings import DeviceSettings, group_by_endpoint
 from dcn.errors import InputError
 from dcn.files.sections import KeyedError, Section
 from dcn.files.text import quote
