@@ -133,7 +133,7 @@ class DeviceSettings(BaseModel):
             soc_ceiling_pct=self.soc_max_pct,
             ramp_kw_per_s=self.ramp_kw_per_s,
             poll_s=self.poll_s,
-            settle_s=max(self.settle_s, 1.5 * self.simulation.response_s),
+            settle_s=self.settle_s,
             deadband_kw=self.deadband_kw,
             write_interval_s=self.write_interval_s,
         )
