@@ -109,8 +109,7 @@ def test_the_small_example_and_a_generated_fleet_meet_their_commands(tmp_path):
 
 def test_the_manual_names_every_key():
     docs = Path(__file__).resolve().parents[2] / "docs"
-    pages = ("settings.md", "files.md", "inverters.md")
-    code = re.findall(r"`+([^`]+)`+", "".join((docs / page).read_text() for page in pages))
+    code = re.findall(r"`+([^`]+)`+", "".join(page.read_text() for page in docs.glob("*.md")))
     words = set(re.findall(r"\w+", " ".join(code)))
     # Provisioning's manifest is a Section too, but nobody writes one by hand.
     models = [m for m in Section.__subclasses__() if "provision" not in m.__module__]
