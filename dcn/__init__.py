@@ -4,5 +4,5 @@ The public surface is the two commands, their file formats and the HTTP API. The
 package are internal.
 """
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["__version__"]

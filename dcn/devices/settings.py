@@ -24,7 +24,11 @@ class SimulationSettings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     response_s: float = Field(default=0.0, ge=0, le=60)
-    """A setpoint takes effect this long after it is written."""
+    """A setpoint takes effect this long after it is written. A meter's readings are this old."""
+    time_constant_s: float = Field(default=0.0, ge=0, le=600)
+    """Of a first-order lag, after `response_s`."""
+    gain: float = Field(default=1.0, gt=0, le=2)
+    """Output is this times the setpoint."""
     hide_available: bool = False
     """Like real PV inverters, do not report how much the sun would give."""
     whole_percent: bool = False
@@ -44,6 +48,8 @@ class DeviceSettings(BaseModel):
     id: str = Field(min_length=1, max_length=128)
     kind: Kind
     rated_kw: float = Field(ge=0, le=MAX_KW)
+    """A meter needs none."""
+    rated_kva: float | None = Field(default=None, gt=0, le=MAX_KW)
     min_kw: float = Field(default=math.nan, ge=-MAX_KW, le=MAX_KW)
     """Always a number once validated: when not given, −rated_kw for a battery and else 0."""
     fallback: Fallback = "zero"
@@ -88,6 +94,13 @@ class DeviceSettings(BaseModel):
     def _no_minimum_is_the_default(cls, data: Any) -> Any:
         if isinstance(data, dict) and data.get("min_kw", 0) is None:
             return {key: value for key, value in data.items() if key != "min_kw"}
+        return data
+
+    @model_validator(mode="before")
+    @classmethod
+    def _a_meter_has_no_rating(cls, data: Any) -> Any:
+        if isinstance(data, dict) and data.get("kind") == "meter":
+            return {"rated_kw": 0.0} | data
         return data
 
     @field_validator("address")
@@ -136,6 +149,7 @@ class DeviceSettings(BaseModel):
             settle_s=self.settle_s,
             deadband_kw=self.deadband_kw,
             write_interval_s=self.write_interval_s,
+            rated_kva=self.rated_kva,
         )
 
 

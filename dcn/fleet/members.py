@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeVar, cast
 from pydantic import BaseModel, ValidationError
 
 from dcn.devices.settings import DeviceSettings, SimulationSettings
-from dcn.files.sections import Section, resolve_path
+from dcn.files.sections import PowerKw, Section, resolve_path
 from dcn.files.tables.records import Record, Schema, read_records
 from dcn.files.tables.table import TableFile
 from dcn.files.text import fault, quote
@@ -16,7 +16,7 @@ from dcn.files.toml_file import explain
 from dcn.fleet.model import FleetNode
 from dcn.protocol.sharing import Kind
 from dcn.protocol.site import SiteLimits
-from dcn.settings.fields import NodeAddress, NodeId, node_id
+from dcn.settings.fields import ListenAddress, NodeAddress, NodeId, node_id
 from dcn.settings.node import bus_clash
 
 MAX_NODES = 100_000
@@ -27,6 +27,8 @@ Model = TypeVar("Model", bound=BaseModel)
 class _NodeRow(Section):
     node: NodeId
     address: NodeAddress | None = None
+    health: ListenAddress | None = None
+    load_kw: PowerKw = 0.0
 
 
 def _columns(*models: type[BaseModel]) -> dict[str, Any]:
@@ -109,8 +111,8 @@ def _read_nodes(source: TableFile, members: dict[str, FleetNode]) -> dict[str, F
     lines: dict[tuple[str, str], int] = {}
     schema = Schema(
         required=("node",),
-        optional=("address", *SiteLimits.model_fields),
-        numeric=_numeric(_columns(SiteLimits)),
+        optional=("address", "health", "load_kw", *SiteLimits.model_fields),
+        numeric=_numeric(_columns(SiteLimits, _NodeRow)),
         is_row=lambda cells: cells[0] in members,
         aliases={"node_id": "node"},
     )
@@ -122,7 +124,7 @@ def _read_nodes(source: TableFile, members: dict[str, FleetNode]) -> dict[str, F
                 raise fault(path, line, f"duplicate {what} {quote(value)}, first on line {first}")
         devices = members[row.node].devices if row.node in members else ()
         site = _validate(SiteLimits, limits, path, line)
-        nodes[row.node] = FleetNode(row.node, devices, site, row.address)
+        nodes[row.node] = FleetNode(row.node, devices, site, row.address, row.health, row.load_kw)
     return nodes
 
 

@@ -21,6 +21,10 @@ class FleetNode:
     site: SiteLimits = field(default_factory=SiteLimits)
     address: str | None = None
     """`host:port`, at which its neighbours reach it."""
+    health: str | None = None
+    """`host:port`, at which its health port listens."""
+    load_kw: float = 0.0
+    """Simulation only: what the site uses besides its devices. Positive is consumption."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -30,6 +30,10 @@ class Dispatch:
     mode: Mode = "undecided"
     level: float = 0.0
     offer: Offer = field(default_factory=Offer)
+    trim: float = 0.0
+    """The share of its quick room, up or down, that the site adds for slower devices."""
+    reactive: float | None = None
+    """The share of its room for reactive power that each device gives. None leaves that alone."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +42,8 @@ class Setpoint:
 
     device: str
     power_kw: float | None
+    reactive_kvar: float | None = None
+    """None leaves reactive power to the device, and hands it back if an earlier write took it."""
 
 
 @dataclass(slots=True)

@@ -8,22 +8,19 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from dcn.protocol.settings import MAX_COMMAND_NODES, MAX_HOLD_S
+from dcn.protocol.bounds import Count, Fraction, Level, Name, Power, Seconds, Width
+from dcn.protocol.settings import MAX_COMMAND_NODES
 from dcn.protocol.sharing import Range
+from dcn.protocol.sums.delivery import Delivery
+from dcn.protocol.sums.reactive import Reactive
+from dcn.protocol.sums.stores import Stores
 
 MAX_POWER_KW = 1e9
-MAX_COUNT = 2**53
 UNKNOWN = 1e30
 """Stands in for the max or min of a ratio that has no positive denominator yet."""
 REMEMBERED_REQUESTS = 8
 
-Name = Annotated[str, Field(max_length=64)]
 Names = Annotated[tuple[Name, ...], Field(max_length=MAX_COMMAND_NODES)]
-Count = Annotated[int, Field(ge=0, le=MAX_COUNT)]
-Power = Annotated[float, Field(ge=-1e15, le=1e15)]
-Width = Annotated[float, Field(ge=0, le=1e15)]
-Level = Annotated[float, Field(ge=0, le=3)]
-Seconds = Annotated[float, Field(ge=0, le=MAX_HOLD_S)]
 Ratio = Annotated[float, Field(ge=-UNKNOWN, le=UNKNOWN)]
 Ratios = Annotated[tuple[Ratio, ...], Field(min_length=7, max_length=7)]
 Key = tuple[Count, Count, Name]
@@ -50,6 +47,7 @@ class Command:
     """The ids of the latest Δρ_d, so that even a new aggregator knows a retry."""
     age_s: Annotated[float, Field(ge=0, le=1e12)] = 0.0
     """How long ago the operator gave it."""
+    reactive_kvar: Power | None = None
     t: Literal["command"] = "command"
 
     @property
@@ -100,10 +98,14 @@ class Sums:
     min_kw: Power
     tiers_kw: tuple[Width, Width, Width]
     output_kw: Power
+    steps_kw: Annotated[tuple[Width, ...], Field(max_length=64)] = ()
+    delivery: Delivery = field(default_factory=Delivery)
+    reactive: Reactive = field(default_factory=Reactive)
+    stores: Stores = field(default_factory=Stores)
 
     @property
     def range(self) -> Range:
-        return Range(self.min_kw, self.tiers_kw)
+        return Range(self.min_kw, self.tiers_kw, self.steps_kw)
 
 
 @dataclass(slots=True)
@@ -137,6 +139,8 @@ class Down:
     level: Level | None
     key: Key
     command: Command | None = None
+    trim: Fraction = 0.0
+    reactive: Fraction | None = None
     t: Literal["down"] = "down"
 
 

@@ -160,9 +160,9 @@ class Node:
         deadline = min(self._liveness.deadline, self._review_at, weighting.deadline)
         setpoints = []
         if site.deadline <= now:
-            offer = site.offer
+            before = (site.offer, site.delivery, site.reactive)
             setpoints = site.poll(now)
-            context.changed |= site.offer is not offer
+            context.changed |= before != (site.offer, site.delivery, site.reactive)
         deadline = now if context.changed else min(deadline, site.deadline)
         effects = Effects(context.outbox, self._drops, setpoints, deadline)
         context.outbox, self._drops = [], []

@@ -5,7 +5,8 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 Weights = Literal["tree", "uniform"]
-Sharing = Literal["renewables-first", "proportional"]
+Sharing = Literal["renewables-first", "proportional", "endurance"]
+Measure = Literal["devices", "meters"]
 
 MAX_HOLD_S = 31 * 86_400
 MAX_COMMAND_NODES = 32
@@ -16,6 +17,8 @@ class ProtocolSettings(BaseModel):
 
     weights: Weights = "tree"
     sharing: Sharing = "renewables-first"
+    measure: Measure = "devices"
+    """What the command is the sum of."""
     tolerance: float = Field(default=0.01, ge=1e-9, lt=1)
     lease_s: float = Field(default=10.0, ge=1, le=3600)
     hold_s: float = Field(default=3600.0, gt=0, le=MAX_HOLD_S)

@@ -11,7 +11,7 @@ from typing import Literal
 
 from dcn.protocol.settings import Sharing
 
-Kind = Literal["pv", "battery", "flexible"]
+Kind = Literal["pv", "battery", "flexible", "meter"]
 Tiers = tuple[float, float, float]
 
 TOP_LEVEL = 3.0
@@ -23,6 +23,8 @@ class Range:
 
     min_kw: float = 0.0
     tiers_kw: Tiers = (0.0, 0.0, 0.0)
+    steps_kw: tuple[float, ...] = ()
+    """With endurance, how the last two tiers are cut into steps. Empty where they fill evenly."""
 
     @property
     def span_kw(self) -> float:

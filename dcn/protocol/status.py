@@ -38,6 +38,15 @@ class NodeStatus:
 
 
 @dataclass(frozen=True, slots=True)
+class Lasting:
+    """The fleet's highest and lowest total that can be held for so long, under the present sun."""
+
+    duration_s: float
+    max_kw: float
+    min_kw: float
+
+
+@dataclass(frozen=True, slots=True)
 class FleetStatus:
     """Fleet totals. The powers are None until a command node has reported some."""
 
@@ -69,3 +78,47 @@ class FleetStatus:
     """A reserved share will be moved within a lease, if this aggregator keeps running."""
     needs_aggregator: bool
     """Some part is so small that it serves only while an aggregator is connected."""
+
+    delivered: bool = False
+    """The command is settled, and the measured power has reached what was dispatched."""
+
+    stored_kwh: float | None = None
+    room_kwh: float | None = None
+    """What the batteries can still give and take. None under uniform weights."""
+    batteries_left_out: int = 0
+    """They state no capacity or no charge, and count in none of the figures of energy."""
+    endurance_s: float | None = None
+    """How long the live command can be held under the present sun. None if it is not known."""
+    lasting: tuple[Lasting, ...] = ()
+    """With `sharing = "endurance"`: for 15 minutes, 1 hour and 4 hours."""
+    curve: tuple[Lasting, ...] = ()
+    """The same for enough durations to draw."""
+
+    reactive_kvar: float | None = None
+    """None if the live command leaves reactive power to the inverters."""
+    dispatched_kvar: float | None = None
+    shortfall_kvar: float | None = None
+    delivered_kvar: float | None = None
+    min_kvar: float | None = None
+    max_kvar: float | None = None
+
+    missing: tuple[str, ...] = ()
+    """Nodes that a neighbour has lost. Like every list of names here, it is bounded."""
+    missing_behind: int = 0
+    """How many more are out of reach, and not named."""
+    devices_lost: int = 0
+    devices_not_following: int = 0
+    devices_simulated: int = 0
+    devices_real: int = 0
+    nodes_with_lost_devices: tuple[str, ...] = ()
+    nodes_not_following: tuple[str, ...] = ()
+    certificates_ending: int = 0
+    nodes_with_ending_certificates: tuple[str, ...] = ()
+    versions: tuple[tuple[str, int], ...] = ()
+    """Each version of dcn, and how many nodes run it."""
+    nodes_unreported: int = 0
+    """Nodes of release 0.1, and those behind them, which give only their range and output."""
+    crossing_s: float | None = None
+    """How long a message takes to cross the fleet, as measured."""
+    lease_needed_s: float | None = None
+    """The `lease_s` that this calls for, if the present one is too short."""

@@ -13,6 +13,9 @@ from dcn.protocol.membership.views import Membership
 from dcn.protocol.messages import Hello, Message, Totals
 from dcn.protocol.settings import ProtocolSettings
 from dcn.protocol.status import Epoch
+from dcn.protocol.sums.delivery import Delivery
+from dcn.protocol.sums.reactive import Reactive
+from dcn.protocol.sums.stores import Stores
 
 
 class Capacity(Protocol):
@@ -21,6 +24,15 @@ class Capacity(Protocol):
 
     @property
     def output_kw(self) -> float: ...
+
+    @property
+    def delivery(self) -> Delivery: ...
+
+    @property
+    def reactive(self) -> Reactive: ...
+
+    @property
+    def stores(self) -> Stores: ...
 
 
 @dataclass(slots=True)

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from dcn.protocol.aggregator.shares import Part, divide, find_parts
+from dcn.protocol.bounds import MAX_COUNT
 from dcn.protocol.effects import Effects
 from dcn.protocol.membership.commands import Commands
 from dcn.protocol.membership.liveness import Liveness
 from dcn.protocol.messages import (
-    MAX_COUNT,
     MAX_POWER_KW,
     NO_COMMAND,
     REMEMBERED_REQUESTS,
@@ -105,8 +105,12 @@ class Aggregator:
         black_start: bool = False,
         request_id: str = "",
         hold_s: float | None = None,
+        reactive_kvar: float | None = None,
     ) -> Command:
-        """Issue ρ_d or Δρ_d. The fleet only ever sees the absolute command, so nothing drifts."""
+        """Issue ρ_d or Δρ_d. The fleet only ever sees the absolute command, so nothing drifts.
+
+        `reactive_kvar` is always absolute. Without it, a Δρ_d keeps the live command's.
+        """
         self._require_ready(now)
         hold_s = self._settings.hold_s if hold_s is None else hold_s
         if not 0 < hold_s <= MAX_HOLD_S:
@@ -120,9 +124,12 @@ class Aggregator:
             if last is None or last.power_kw is None or self._commands.live(now) is None:
                 raise CommandError("there is no live command to add to; send an absolute power")
             power_kw += last.power_kw
+            reactive_kvar = last.reactive_kvar if reactive_kvar is None else reactive_kvar
         if not abs(power_kw) <= MAX_POWER_KW:
             raise CommandError(f"a command must be a number within ±{MAX_POWER_KW:.0e} kW")
-        return self._issue(power_kw, hold_s, now, stamp, black_start, request_id if delta else "")
+        return self._issue(
+            power_kw, hold_s, now, stamp, black_start, request_id if delta else "", reactive_kvar
+        )
 
     def release(self, now: float, *, stamp: int) -> Command:
         self._require_ready(now)
@@ -303,6 +310,7 @@ class Aggregator:
         stamp: int,
         black_start: bool,
         request_id: str,
+        reactive_kvar: float | None = None,
     ) -> Command:
         last = self._commands.newest
         if max(self._commands.key[0], stamp) >= MAX_COUNT:
@@ -320,6 +328,7 @@ class Aggregator:
             self._fleet_nodes,
             black_start,
             requests[-REMEMBERED_REQUESTS:],
+            reactive_kvar=reactive_kvar,
         )
         self._publish(command, now)
         return command

@@ -8,7 +8,8 @@ afresh, so news of a dead one cannot circulate.
 from collections.abc import Callable, Mapping
 from typing import Literal
 
-from dcn.protocol.messages import MAX_COUNT, Hello
+from dcn.protocol.bounds import MAX_COUNT
+from dcn.protocol.messages import Hello
 from dcn.protocol.settings import MAX_COMMAND_NODES, ProtocolSettings
 
 Direction = Literal["both", "in", "out"]

@@ -28,6 +28,9 @@ class DeviceSpec:
     settle_s: float = 2.0
     deadband_kw: float = 0.0
     write_interval_s: float = 0.0
+    rated_kva: float | None = None
+    inverter: str | None = None
+    """The same for the PV and the battery of one hybrid."""
 
     @property
     def scale_kw(self) -> float:
@@ -64,6 +67,13 @@ class Reading(NamedTuple):
     """A setpoint may be in force, so the output need not show the sun."""
     asleep: bool = False
     controllable: bool = True
+    output_kvar: float | None = None
+    rated_kva: float | None = None
+    min_kvar: float | None = None
+    max_kvar: float | None = None
+    """The device's own var ratings. Both are 0 if its reactive power cannot be set."""
+    shared_kw: float | None = None
+    """A hybrid's one AC rating, which bounds the sum of the devices of its `inverter`."""
 
 
 @dataclass(frozen=True, slots=True)

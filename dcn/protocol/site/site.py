@@ -14,6 +14,9 @@ from dcn.protocol.site.limits import Plan, enforce, trim
 from dcn.protocol.site.model import DeviceSpec, DeviceStatus, Reading, SiteLimits
 from dcn.protocol.site.sunshine import HEADROOM, MOST_SLOP
 from dcn.protocol.site.writer import Writer
+from dcn.protocol.sums.delivery import Delivery
+from dcn.protocol.sums.reactive import Reactive
+from dcn.protocol.sums.stores import Stores
 
 __all__ = ["DeviceSpec", "DeviceStatus", "Reading", "Site", "SiteLimits"]
 
@@ -46,6 +49,8 @@ class Site:
         self.offer = Offer(_NOTHING, dict.fromkeys(self._writers, _NOTHING))
         """The same object until it has changed enough to tell the fleet."""
         self.output_kw = 0.0
+        self.delivery, self.reactive, self.stores = Delivery(), Reactive(), Stores()
+        """Like the offer, each is the same object until it has changed enough to tell."""
         self.deadline = math.inf
         """When `poll` next has work."""
 

@@ -4,7 +4,8 @@ Every command node knows the fleet's sums, so each can work out the root's ratio
 only saves time: the root's wave follows, and confirms or corrects.
 """
 
-from dcn.protocol.messages import MAX_COUNT, Ahead, Hello, Totals
+from dcn.protocol.bounds import MAX_COUNT
+from dcn.protocol.messages import Ahead, Hello, Totals
 from dcn.protocol.weighting import Context
 
 

@@ -41,6 +41,8 @@ class Root:
         self._wave_at = -math.inf
         self._disagree = False
         self._settled = True
+        self._trim = 0.0
+        self._reactive: float | None = None
 
     def restart(self) -> None:
         self._forget()
@@ -81,6 +83,14 @@ class Root:
         if up is None or self._is_merging(up):
             return None
         last, goal = self._waves.get(self._epoch), self._goal(now)
+        live = context.commands.live(now)
+        kvar = None if live is None else live.reactive_kvar
+        reactive = None if kvar is None else up.sums.reactive.level_for(kvar)
+        same = (
+            up.version == (last and last.version)
+            and reactive == self._reactive
+            and not up.sums.delivery.needs_wave(self._trim)
+        )
         if context.commands.live(now) is None:
             # Each node ends a command by its own clock. Only a release needs carrying.
             self._ghosts.level = None
@@ -89,7 +99,7 @@ class Root:
                     self._settled, self._settled_key = True, goal.key
                 return None
         elif last is not None and goal == last.goal:
-            if not self._disagree and (up.version == last.version or goal.power_kw is None):
+            if not self._disagree and (same or goal.power_kw is None):
                 return None
             # A new command never waits. Capacities do, for as long as a wave takes to go down.
             if now < self._wave_at + height_s:
@@ -104,7 +114,10 @@ class Root:
         self._waves[self._epoch] = Wave(goal, up.version, level, dispatched_kw)
         self._waves.pop(self._epoch - _KEPT_WAVES, None)
         self._wave_at, self._disagree = now, False
-        return Down(up.view, up.root, self._epoch, up.version, level, goal.key)
+        self._trim, self._reactive = up.sums.delivery.trim, reactive
+        return Down(
+            up.view, up.root, self._epoch, up.version, level, goal.key, None, self._trim, reactive
+        )
 
     def summary(self, now: float) -> Summary | None:
         up, wave = self._up, self._waves.get(self._epoch)

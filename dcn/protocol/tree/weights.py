@@ -11,19 +11,10 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from dcn.protocol.bounds import MAX_COUNT
 from dcn.protocol.effects import Dispatch, Offer
-from dcn.protocol.messages import (
-    MAX_COUNT,
-    NO_COMMAND,
-    Ahead,
-    Down,
-    Hello,
-    Key,
-    Message,
-    Summary,
-    Sums,
-    Up,
-)
+from dcn.protocol.messages import NO_COMMAND, Ahead, Down, Hello, Key, Message, Summary, Sums, Up
+from dcn.protocol.sharing import add_ranges
 from dcn.protocol.tree.head_start import HeadStart
 from dcn.protocol.tree.root import Root
 from dcn.protocol.weighting import Context, Weighting
@@ -77,6 +68,11 @@ class Tree(Weighting):
         self._offer = self.context.site.offer
         self._output_kw = self.context.site.output_kw
         self._level = 0.0
+        self._told = (
+            self.context.site.delivery,
+            self.context.site.reactive,
+            self.context.site.stores,
+        )
         self._dispatched_key = NO_COMMAND
         self._command_nodes = 0
         self._wave: dict[str, int] = {}
@@ -228,6 +224,11 @@ class Tree(Weighting):
 
     def _watch_site(self, now: float) -> None:
         site = self.context.site
+        if site.delivery.is_news(self._told[0]) or site.reactive.is_news(self._told[1]):
+            self._send_with_the_rest(now)
+        elif self._told != (site.delivery, site.reactive, site.stores):
+            self._send_output(now, 0.0, 1.4 * self.context.settings.moment_s)
+        self._told = (site.delivery, site.reactive, site.stores)
         if site.offer is not self._offer:
             self._offer = site.offer
             self._send_with_the_rest(now)
@@ -253,7 +254,10 @@ class Tree(Weighting):
                 child.delay_s = min(both_ways_s / 2, self.context.settings.refresh_s)
             if self._subtree_epoch() > self._confirmed:
                 self._send_at = now
-        if up.version != before.version:
+        news = up.sums.delivery.is_news(before.sums.delivery) or up.sums.reactive.is_news(
+            before.sums.reactive
+        )
+        if up.version != before.version or news:
             self._send_with_the_rest(now, child)
         elif up.epoch == before.epoch:
             self._send_output(now, child.delay_s, self.context.settings.moment_s / 4)
@@ -287,7 +291,17 @@ class Tree(Weighting):
         self.settled = self._confirmed == self.epoch
         self._sent_at, self._send_at = now, math.inf
         self._command_nodes = min(command_nodes, MAX_COUNT)
-        sums = Sums(nodes, min_kw, (s0, s1, s2), output_kw)
+        below, site = [child.up.sums for child in self._children.values()], context.site
+        sums = Sums(
+            nodes,
+            min_kw,
+            (s0, s1, s2),
+            output_kw,
+            add_ranges([self._offer.total, *(each.range for each in below)]).steps_kw,
+            sum((each.delivery for each in below), site.delivery),
+            sum((each.reactive for each in below), site.reactive),
+            sum((each.stores for each in below), site.stores),
+        )
         view, root = context.membership.view, self._root or ""
         return Up(
             view,
@@ -314,7 +328,13 @@ class Tree(Weighting):
             self._level, self._dispatched_key = down.level or 0.0, down.key
             self.led = down.level is not None and self.parent is not None
             serve = down.level is not None
-            self.dispatch = Dispatch("serve" if serve else "fallback", self._level, snapshot.offer)
+            self.dispatch = Dispatch(
+                "serve" if serve else "fallback",
+                self._level,
+                snapshot.offer,
+                down.trim,
+                down.reactive,
+            )
             context.changed = True
         command = None
         for peer, version in snapshot.children.items():
@@ -324,7 +344,7 @@ class Tree(Weighting):
                 child.told, command = commands.key, command or commands.copy(now)
             onward = Down(
                 down.view, down.root, down.epoch, version, down.level, down.key,
-                command if news else None,
+                command if news else None, down.trim, down.reactive,
             )  # fmt: skip
             context.outbox.append((peer, onward))
         if not snapshot.children:

@@ -5,7 +5,7 @@ starts with one token, tokens ride on the iterations toward the lowest command n
 consensus spreads the size of the largest pile.
 """
 
-from dcn.protocol.messages import MAX_COUNT
+from dcn.protocol.bounds import MAX_COUNT
 
 
 class Census:

@@ -14,7 +14,8 @@ from collections.abc import Iterable
 from operator import add
 from typing import NamedTuple
 
-from dcn.protocol.messages import MAX_COUNT, UNKNOWN, Mass
+from dcn.protocol.bounds import MAX_COUNT
+from dcn.protocol.messages import UNKNOWN, Mass
 from dcn.protocol.uniform.census import Census
 
 Vector = tuple[float, ...]
