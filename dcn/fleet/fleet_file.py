@@ -9,13 +9,13 @@ from pydantic import Field
 from dcn.files.sections import Section
 from dcn.files.tables.table import TableFile
 from dcn.files.text import count, fault, hint, listing, quote
-from dcn.files.toml_file import TomlFile
 from dcn.fleet.graph import Graph
 from dcn.fleet.links import read_links
 from dcn.fleet.members import read_members
 from dcn.fleet.model import Fleet, FleetNode
 from dcn.protocol.settings import MAX_COMMAND_NODES, ProtocolSettings
 from dcn.settings.fields import FORMAT_VERSION, NodeId, Version
+from dcn.settings.kinds import open_settings
 
 
 class FleetFile(Section):
@@ -29,8 +29,7 @@ class FleetFile(Section):
 
 def read_fleet(path: Path | str, overrides: Mapping[str, object]) -> Fleet:
     """`overrides` are valid `[protocol]` settings that take the place of the file's."""
-    file = TomlFile(path)
-    file.refuse_other_kinds("fleet")
+    file = open_settings(path, "fleet")
     settings = file.validate(FleetFile)
     for key, table in settings:
         if isinstance(table, TableFile):
