@@ -49,6 +49,7 @@ _DEVICES = Schema(
     numeric=_numeric(_DEVICE_COLUMNS),
     is_row=lambda cells: cells[2].lower() in typing.get_args(Kind),
     aliases={"node_id": "node", "device_id": "device", "rated_power_kw": "rated_kw"},
+    may_be_blank=frozenset({"rated_kw"}),
 )
 
 

@@ -73,6 +73,21 @@ def test_devices_need_no_header_for_four_columns(load):
     assert [device.rated_kw for device in fleet.devices] == [8, 1, 5]
 
 
+def test_meters_apparent_power_and_slow_devices(load):
+    fleet = load(
+        devices="node,device,kind,rated_kw,Rated (VA),gain,time_constant_s\n"
+        "a,a-pv,pv,8,8800,0.9,2 s\nb,b-meter,Meter\nc,c-pv,pv,5,5.5 kVA\nc,c-meter,meter,-\n",
+        nodes="node,health,load_kw\nb,[::1]:9100,-1.5\n",
+    )
+    ratings = [(device.rated_kw, device.rated_kva) for device in fleet.devices]
+    assert ratings == [(8, 8.8), (0, None), (5, 5.5), (0, None)]
+    slow = fleet.devices[0].simulation
+    assert (slow.gain, slow.time_constant_s) == (0.9, 2)
+    assert (fleet.nodes["b"].health, fleet.nodes["b"].load_kw) == ("[::1]:9100", -1.5)
+    with pytest.raises(InputError, match="csv:5: rated_kw is missing"):
+        load(devices=DEVICES + "c,d,pv,,")
+
+
 def test_workbook_with_a_sheet_for_each_table(load, tmp_path):
     book = openpyxl.Workbook()
     book.active.append(["Node", "Device", "Kind", "Rated kW", "SoC %"])

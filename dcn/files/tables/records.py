@@ -16,8 +16,8 @@ MAX_RECORDS = 1_000_000
 
 _REMARKS = frozenset({"note", "notes", "comment", "comments", "remarks", "description"})
 _TOTALS = re.compile(r"(grand |sub)?(totals?|sum|count|average|mean)($|[\s:])", re.IGNORECASE)
-_UNIT_ENDING = re.compile(r"_(kw|kwh|pct|s|ms|kw_per_s)$")
-_UNIT = re.compile(r"|[kmg]?wh?|kw/s|%|pct|ms|s|-")
+_UNIT_ENDING = re.compile(r"_(kw|kwh|kva|pct|s|ms|kw_per_s)$")
+_UNIT = re.compile(r"|[kmg]?(wh?|va)|kw/s|%|pct|ms|s|-")
 _MISSING_NUMBER = -9999
 
 
@@ -35,14 +35,16 @@ class Schema:
     is_row: Callable[[list[str]], bool]
     """Whether the required cells, in order, look like a record and not like a title or footer."""
     aliases: Mapping[str, str] = field(default_factory=dict)
+    may_be_blank: frozenset[str] = frozenset()
+    """Required columns that some rows leave empty. The caller knows which rows."""
 
     def spellings(self) -> dict[str, tuple[str, str]]:
         """By squashed header: the column, and the unit of power that the header states."""
         names = {name: name for name in self.required + self.optional} | dict(self.aliases)
         table: dict[str, tuple[str, str]] = {}
         for spelling, name in names.items():
-            if match := re.fullmatch(r"(.*_)kw(h?)", spelling):
-                table |= {squash(match[1] + u + match[2]): (name, u) for u in KW_PER_UNIT}
+            if match := re.fullmatch(r"(.*_)k(wh?|va)", spelling):
+                table |= {squash(match[1] + u[:-1] + match[2]): (name, u) for u in KW_PER_UNIT}
             else:
                 table[squash(spelling)] = (name, "kw")
         return table
@@ -73,7 +75,8 @@ def read_records(source: TableFile, schema: Schema) -> list[Record]:
     for line, cells in rows:
         values: dict[str, str | float] = {}
         for name, (index, unit) in layout.columns.items():
-            cell, required = cells[index], name in schema.required
+            cell = cells[index]
+            required = name in schema.required and name not in schema.may_be_blank
             if not cell and required:
                 raise fault(table.path, line, f"{name} is empty")
             if not required and cell.lower() in BLANKS:
@@ -197,7 +200,7 @@ def _is_units_row(table: Table, layout: _Layout, row: Row) -> bool:
     if not all(_UNIT.fullmatch(unit) for unit in units) or not any(len(u) > 1 for u in units):
         return False
     for name, (index, stated) in layout.columns.items():
-        given = units[index].removesuffix("h")
+        given = units[index].removesuffix("h").replace("va", "w")
         if given in KW_PER_UNIT and given != stated:
             cause = f"the unit {quote(cells[index])} is not the one in the header of {name}"
             raise fault(table.path, line, cause)
@@ -244,10 +247,10 @@ def _number(table: Table, name: str, cell: str, unit: str, mark: str | None) -> 
     """A cell may repeat its column's unit, and a power may state another."""
     if name.endswith("_pct"):
         cell = cell.removesuffix("%")
-    elif name.endswith(("_kw", "_kwh")):
-        ending = "h" if name.endswith("h") else "p?"
-        if match := re.fullmatch(rf"(.*\d)\s*([kKMG]?[wW]){ending}", cell):
-            cell, unit = match.groups()
+    elif name.endswith(("_kw", "_kwh", "_kva")):
+        ending = {"w": "[wW]p?", "h": "[wW]h", "a": "(?:VA|va)"}[name[-1]]
+        if match := re.fullmatch(rf"(.*\d)\s*([kKMG]?){ending}", cell):
+            cell, unit = match[1], match[2] + "w"
     elif name.endswith(("_ms", "_s")):
         cell = re.sub(rf"(?<=\d)\s*{name.rpartition('_')[2]}$", "", cell)
     return to_kw(parse_number(table, cell, mark), unit)
