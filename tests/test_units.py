@@ -1,7 +1,14 @@
 import pytest
 
 from dcn.errors import InputError
-from dcn.units import csv_text, format_power, parse_power
+from dcn.units import (
+    csv_text,
+    format_duration,
+    format_power,
+    format_reactive,
+    parse_power,
+    parse_reactive,
+)
 
 
 @pytest.mark.parametrize(
@@ -52,3 +59,36 @@ def test_formulas_stay_text():
         "'-b",
         "a-b",
     ]
+
+
+@pytest.mark.parametrize(
+    ("text", "kvar"), [("200kvar", 200), ("-80 kVAr", -80), ("1.5Mvar", 1500), ("500var", 0.5)]
+)
+def test_reactive_power_is_read_in_any_unit(text, kvar):
+    assert parse_reactive(text) == kvar
+    assert parse_reactive(format_reactive(kvar).replace(",", "")) == kvar
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [("200", "write 200kvar"), ("200kW", "must be var"), ("2k", "must be var"), ("2mvar", "milli")],
+)
+def test_reactive_power_in_another_unit_is_refused(text, cause):
+    with pytest.raises(InputError, match=cause):
+        parse_reactive(text)
+
+
+@pytest.mark.parametrize(
+    ("seconds", "text"),
+    [
+        (119, "119 s"),
+        (900, "15 min"),
+        (3599, "1 h"),
+        (5400, "1 h 30 min"),
+        (86_400, "24 h"),
+        (172_790, "2 d"),
+        (273_600, "3 d 4 h"),
+    ],
+)
+def test_durations(seconds, text):
+    assert format_duration(seconds) == text

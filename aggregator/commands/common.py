@@ -60,13 +60,6 @@ def parse_duration(text: str, option: str) -> float:
     return seconds
 
 
-def format_duration(seconds: float) -> str:
-    if seconds < 119.5:
-        return f"{seconds:.0f} s"
-    hours, minutes = divmod(round(seconds / 60), 60)
-    return f"{hours} h {minutes} min".removeprefix("0 h ").removesuffix(" 0 min")
-
-
 def as_json(snapshot: Snapshot) -> dict[str, object]:
     return {**asdict(snapshot.fleet), "alarms": [asdict(alarm) for alarm in snapshot.alarms]}
 

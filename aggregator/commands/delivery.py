@@ -10,7 +10,6 @@ from aggregator.commands.common import (
     Progress,
     add_fleet_options,
     as_json,
-    format_duration,
     load_settings,
     parse_duration,
 )
@@ -19,7 +18,7 @@ from dcn.errors import DcnError
 from dcn.node import loop
 from dcn.protocol.status import FleetStatus
 from dcn.settings.aggregator import AggregatorSettings
-from dcn.units import format_power
+from dcn.units import format_duration, format_power
 
 _RESPONSE_S = 3.0
 """What `--wait` gives inverters to respond and be read. The news then takes 0.2 of a lease."""

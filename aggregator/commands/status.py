@@ -8,13 +8,12 @@ from aggregator.commands.common import (
     Progress,
     add_fleet_options,
     as_json,
-    format_duration,
     load_settings,
 )
 from aggregator.orders import Snapshot
 from dcn.node import loop
 from dcn.settings.aggregator import AggregatorSettings
-from dcn.units import format_power
+from dcn.units import format_duration, format_power
 
 _TOTALS_S = 2.0
 """A fleet that has just started has yet to add up its totals."""
