@@ -8,14 +8,13 @@ from pathlib import Path
 import dcn
 from dcn.devices.settings import DeviceSettings
 from dcn.files.toml_file import dumps
+from dcn.fleet.member_settings import aggregator_settings, node_settings
 from dcn.fleet.model import Fleet
-from dcn.protocol.settings import ProtocolSettings
 from dcn.provision.certificates import CA_FILE, CERTIFICATE_FILE, KEY_FILE, Role
 from dcn.provision.names import slug
-from dcn.settings.aggregator import AggregatorSettings, CommandNodeSettings, ServiceSettings
+from dcn.settings.aggregator import ServiceSettings
 from dcn.settings.fields import NODE_PORT, is_loopback, join_address, split_address
-from dcn.settings.links import NeighbourSettings, TlsSettings
-from dcn.settings.node import NodeSettings
+from dcn.settings.links import TlsSettings
 from dcn.settings.write import to_toml
 
 HEALTH_PORT = 8761
@@ -33,34 +32,20 @@ def node_files(fleet: Fleet, id: str, names: Mapping[str, str]) -> dict[str, byt
     node = fleet.nodes[id]
     files: dict[str, bytes] = {}
     listen, health = _own_addresses(_address(fleet, id, names))
-    settings = NodeSettings(
-        id=id,
+    settings = node_settings(
+        fleet,
+        id,
+        lambda peer: _address(fleet, peer, names),
         listen=listen,
         health=health,
-        command_node=id in fleet.command_nodes,
         tls=_TLS,
-        protocol=_protocol(fleet),
-        site=node.site,
-        # Sorted, so that reordering a spreadsheet's links changes no bundle.
-        neighbours=[
-            NeighbourSettings(id=peer, address=_address(fleet, peer, names), direction=direction)
-            for peer, direction in sorted(fleet.neighbours(id).items())
-        ],
-        devices=[_with_own_map(each, files) for each in sorted(node.devices, key=lambda d: d.id)],
+        devices=[_with_own_map(each, files) for each in node.devices],
     )
     return {"node.toml": (_HEADER + to_toml(settings)).encode(), **files}
 
 
 def aggregator_files(fleet: Fleet, names: Mapping[str, str]) -> dict[str, bytes]:
-    settings = AggregatorSettings(
-        nodes=len(fleet.nodes),
-        tls=_TLS,
-        protocol=_protocol(fleet),
-        command_nodes=[
-            CommandNodeSettings(id=id, address=_address(fleet, id, names))
-            for id in fleet.command_nodes
-        ],
-    )
+    settings = aggregator_settings(fleet, lambda id: _address(fleet, id, names), tls=_TLS)
     service = {
         "listen": ServiceSettings().listen,
         "token_file": TOKEN_FILE,
@@ -111,13 +96,6 @@ def _own_addresses(address: str) -> tuple[str, str]:
     anywhere = "::" if ":" in host else "0.0.0.0"
     health_port = HEALTH_PORT + 1 if port == HEALTH_PORT else HEALTH_PORT
     return join_address(anywhere, port), join_address("127.0.0.1", health_port)
-
-
-def _protocol(fleet: Fleet) -> ProtocolSettings:
-    if fleet.protocol.weights == "uniform":
-        return fleet.protocol
-    # Tree weights do without D, and with it one new site could change every bundle.
-    return fleet.protocol.model_copy(update={"diameter": None})
 
 
 def _with_own_map(device: DeviceSettings, files: dict[str, bytes]) -> DeviceSettings:
