@@ -33,6 +33,8 @@ class NodeSettings(Section):
     allow_plaintext: bool = False
     health: ListenAddress | None = None
     log_level: LogLevel = "info"
+    state_folder: Path | None = None
+    """For what outlasts a restart. `dcn run` always has one; with none, nothing is kept."""
     tls: TlsSettings | None = None
     protocol: ProtocolSettings = ProtocolSettings()
     site: SiteLimits = SiteLimits()
