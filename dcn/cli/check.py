@@ -14,6 +14,7 @@ from dcn.fleet.model import Scenario
 from dcn.fleet.survey import Survey, check_register_maps, survey
 from dcn.protocol.settings import Weights
 from dcn.settings.aggregator import load_aggregator
+from dcn.settings.kinds import kinds_of
 from dcn.settings.node import load_node
 from dcn.units import format_power
 
@@ -39,7 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     path = args.file / "fleet.toml" if args.file.is_dir() else args.file
-    kind = next(iter(TomlFile(path).kinds), "fleet")
+    kind = next(iter(kinds_of(TomlFile(path))), "fleet")
     facts: dict[str, object] = {"kind": kind}
     if kind == "node":
         node = load_node(path)
