@@ -1,6 +1,6 @@
 """Whom a node or an aggregator talks to, and with which certificate."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from dcn.files.sections import KeyedError, Section
@@ -23,7 +23,8 @@ class TlsSettings(Section):
 
 class NeighbourSettings(Section):
     id: NodeId
-    address: NodeAddress
+    address: NodeAddress | None = None
+    """None for a neighbour that cannot be dialled, as behind NAT. It then dials this node."""
     direction: Direction = "both"
     """Of consensus data: `in` comes from this neighbour, `out` goes to it."""
 
@@ -36,9 +37,9 @@ def refuse_repeats(table: str, ids: Iterable[str]) -> None:
         seen.add(each)
 
 
-def refuse_plaintext(addresses: dict[Key, str]) -> None:
+def refuse_plaintext(addresses: Mapping[Key, str | None]) -> None:
     for key, address in addresses.items():
-        if not is_loopback(split_address(address)[0]):
+        if address is not None and not is_loopback(split_address(address)[0]):
             raise KeyedError(
                 f"{address} is not on loopback, so it needs TLS: add a [tls] table, "
                 "or set allow_plaintext = true on a network that you trust",

@@ -20,7 +20,7 @@ _OPPOSITE = {"both": "both", "in": "out", "out": "in"}
 
 @dataclass(frozen=True, slots=True)
 class Peer:
-    address: str
+    address: str | None
     direction: Literal["both", "in", "out"] = "both"
 
 
@@ -49,7 +49,8 @@ class Policy:
         if self.credentials is not None:
             self.credentials.require(self.own.role, self.own.id if self.is_node else None)
         for id, peer in self.peers.items():
-            self.require_safe(split_address(peer.address)[0], f"the address of {id}")
+            if peer.address is not None:
+                self.require_safe(split_address(peer.address)[0], f"the address of {id}")
 
     @property
     def is_node(self) -> bool:

@@ -326,7 +326,9 @@ class Links:
 
     def _start_diallers(self) -> None:
         for id, peer in self.policy.peers.items():
-            if self.policy.dials(id) and id not in self._diallers and not self._closing:
+            if peer.address is None or self._closing:
+                continue
+            if self.policy.dials(id) and id not in self._diallers:
                 self._diallers[id] = asyncio.create_task(self._keep_dialling(id, peer.address))
 
     def _stop_connecting(self) -> None:
