@@ -22,6 +22,8 @@ from dcn.files.toml_file import TomlFile
 from dcn.fleet.fleet_file import read_fleet
 from dcn.fleet.links import MAX_DELAY_MS
 from dcn.fleet.model import Event, FeederSettings, Fleet, Scenario
+from dcn.plant.premises import MeterState
+from dcn.protocol.messages import MAX_POWER_KW
 from dcn.protocol.settings import ProtocolSettings, Weights
 from dcn.settings.fields import FORMAT_VERSION, NodeId, Version
 
@@ -29,6 +31,21 @@ MAX_DURATION_S = 366 * 86_400
 
 Irradiance = Annotated[float, Field(ge=0, le=MAX_IRRADIANCE)]
 Delay = Annotated[float, Field(ge=0, le=MAX_DELAY_MS)]
+
+
+class LoadEvent(Section):
+    node: NodeId
+    kw: PowerKw
+
+
+class MeterEvent(Section):
+    node: NodeId
+    state: MeterState
+
+
+class LoadProfileSettings(ProfileSettings):
+    shift_s: float = Field(default=0.0, ge=0, le=86_400)
+    """How much further into the record each node is than the one before it."""
 
 
 class EventSettings(Section):
@@ -43,6 +60,9 @@ class EventSettings(Section):
     cut: tuple[NodeId, NodeId] | None = None
     heal: tuple[NodeId, NodeId] | None = None
     aggregator: Literal["down", "up"] | None = None
+    reactive_kvar: float | None = Field(default=None, ge=-MAX_POWER_KW, le=MAX_POWER_KW)
+    load: LoadEvent | None = None
+    meter: MeterEvent | None = None
 
     @model_validator(mode="after")
     def _one_action(self) -> Self:
@@ -58,6 +78,11 @@ class EventSettings(Section):
         if self.black_start and self.command_kw is None:
             raise KeyedError("black_start goes with command_kw", "black_start")
         return self
+
+    def event(self) -> Event:
+        load = self.load and (self.load.node, self.load.kw)
+        meter = self.meter and (self.meter.node, self.meter.state)
+        return Event(**dict(self) | {"load": load, "meter": meter})
 
 
 class FeederTable(Section):
@@ -75,6 +100,7 @@ class _ScenarioFile(Section):
     inverters: SimulationSettings = SimulationSettings()
     signal: SignalSettings | None = None
     feeder: FeederTable | None = None
+    load_profile: LoadProfileSettings | None = None
     events: list[EventSettings] = Field(default_factory=list)
 
     @field_validator("link_delay_ms", mode="before")
@@ -128,11 +154,11 @@ def read_scenario(path: Path | str, weights: Weights | None) -> Scenario:
     if isinstance(sun := settings.irradiance, IrradianceSettings):
         file.require(sun.file, "irradiance", "file")
         irradiance = load_irradiance(sun)
-        if sun.shift_s:
-            shifts = {name: index * sun.shift_s for index, name in enumerate(fleet.nodes)}
+        shifts = _shifts_s(fleet, sun.shift_s)
         _warn_if_short(sun.file, irradiance, duration_s + max(shifts.values(), default=0))
     else:
         irradiance = sun
+    profile, load_shifts = _site_loads(file, settings.load_profile, fleet, duration_s)
     return Scenario(
         fleet=fleet,
         duration_s=duration_s,
@@ -142,7 +168,27 @@ def read_scenario(path: Path | str, weights: Weights | None) -> Scenario:
         irradiance_shift_s=shifts,
         signal=signal,
         feeder=_feeder(file, settings.feeder, duration_s),
+        load_profile=profile,
+        load_shift_s=load_shifts,
     )
+
+
+def _shifts_s(fleet: Fleet, shift_s: float) -> dict[str, float]:
+    return {name: index * shift_s for index, name in enumerate(fleet.nodes)} if shift_s else {}
+
+
+def _site_loads(
+    file: TomlFile, table: LoadProfileSettings | None, fleet: Fleet, duration_s: float
+) -> tuple[Series | None, dict[str, float]]:
+    if table is None:
+        return None, {}
+    file.require(table.file, "load_profile", "file")
+    if not any(node.load_kw for node in fleet.nodes.values()):
+        cause = "load_profile multiplies each node's load_kw, and no node has one"
+        raise file.fault(("load_profile",), cause)
+    profile, shifts_s = load_profile(table), _shifts_s(fleet, table.shift_s)
+    _warn_if_short(table.file, profile, duration_s + max(shifts_s.values(), default=0))
+    return profile, shifts_s
 
 
 def _with_inverters(fleet: Fleet, inverters: SimulationSettings) -> Fleet:
@@ -151,6 +197,8 @@ def _with_inverters(fleet: Fleet, inverters: SimulationSettings) -> Fleet:
         return fleet
 
     def simulated(device: DeviceSettings) -> DeviceSettings:
+        if device.kind == "meter":
+            return device
         own = device.simulation.model_dump(exclude_unset=True)
         simulation = inverters.model_copy(update=own) if own else inverters
         return device.model_copy(update={"simulation": simulation})
@@ -165,8 +213,9 @@ def _with_inverters(fleet: Fleet, inverters: SimulationSettings) -> Fleet:
 def _events(file: TomlFile, settings: _ScenarioFile, fleet: Fleet) -> list[Event]:
     events = []
     for index, event in enumerate(settings.events):
-        for key in ("crash", "restart", "cut", "heal"):
+        for key in ("crash", "restart", "cut", "heal", "load", "meter"):
             given = getattr(event, key)
+            given = given.node if isinstance(given, LoadEvent | MeterEvent) else given
             names = [given] if isinstance(given, str) else list(given or ())
             for name in names:
                 if name not in fleet.nodes:
@@ -175,11 +224,14 @@ def _events(file: TomlFile, settings: _ScenarioFile, fleet: Fleet) -> list[Event
             if len(names) == 2 and names[1] not in fleet.neighbours(names[0]):
                 cause = f"{key}: there is no link between {quote(names[0])} and {quote(names[1])}"
                 raise file.fault(("events", index, key), cause)
+        if event.meter and all(d.kind != "meter" for d in fleet.nodes[event.meter.node].devices):
+            cause = f"meter: node {quote(event.meter.node)} has no meter"
+            raise file.fault(("events", index, "meter"), cause)
         if event.irradiance is not None and isinstance(settings, MeasuredScenarioFile):
             cause = "irradiance comes from a file, so no event can set it"
             raise file.fault(("events", index, "irradiance"), cause)
         if event.at_s <= settings.duration_s:
-            events.append(Event(**dict(event)))
+            events.append(event.event())
     if len(events) < len(settings.events):
         late = next(
             n for n, event in enumerate(settings.events) if event.at_s > settings.duration_s

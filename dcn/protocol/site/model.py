@@ -76,6 +76,16 @@ class Reading(NamedTuple):
     """A hybrid's one AC rating, which bounds the sum of the devices of its `inverter`."""
 
 
+class Condition(NamedTuple):
+    """How many devices a site has, meters included, and how many of them are in trouble."""
+
+    devices: int = 0
+    lost: int = 0
+    """Not answering."""
+    not_following: int = 0
+    """Answering, but ignoring setpoints or unable to take them."""
+
+
 @dataclass(frozen=True, slots=True)
 class DeviceStatus:
     id: str

@@ -11,7 +11,7 @@ from dcn.protocol.settings import ProtocolSettings
 from dcn.protocol.sharing import Range, add_ranges, device_range
 from dcn.protocol.site.device import TINY_KW, Device
 from dcn.protocol.site.limits import Plan, enforce, trim
-from dcn.protocol.site.model import DeviceSpec, DeviceStatus, Reading, SiteLimits
+from dcn.protocol.site.model import Condition, DeviceSpec, DeviceStatus, Reading, SiteLimits
 from dcn.protocol.site.sunshine import HEADROOM, MOST_SLOP
 from dcn.protocol.site.writer import Writer
 from dcn.protocol.sums.delivery import Delivery
@@ -36,7 +36,15 @@ class Site:
         now: float,
     ) -> None:
         self._settings = settings
-        self._writers = {spec.id: Writer(Device(spec, settings, now), settings) for spec in devices}
+        self._meters = {spec.id for spec in devices if spec.kind == "meter"}
+        self._writers = {
+            spec.id: Writer(Device(spec, settings, now), settings)
+            for spec in devices
+            if spec.kind != "meter"
+        }
+        self.condition = Condition(len(devices))
+        self.revision = 0
+        """Grows with each reading after which the node should be polled."""
         self._least_kw = -math.inf if limits.import_limit_kw is None else -limits.import_limit_kw
         self._most_kw = math.inf if limits.export_limit_kw is None else limits.export_limit_kw
         self._limited = limits.import_limit_kw is not None or limits.export_limit_kw is not None
@@ -56,11 +64,14 @@ class Site:
 
     def observe(self, device: str, reading: Reading | None, now: float) -> None:
         """Take in a reading, or None if the device did not answer."""
+        if device in self._meters:
+            return
         writer = self._writers[device]
         seen = writer.device
         if seen.calm and reading == seen.reading:
             seen.heard_at = now
             return
+        self.revision += 1
         if reading is None or not math.isfinite(sum(filter(None, reading))):
             if seen.state in ("silent", "lost"):
                 return

@@ -42,11 +42,18 @@ class AggregatorPipe:
         return self.status is not None and any(self.status.links.values())
 
     async def send(
-        self, power_kw: float | None, *, delta: bool = False, black_start: bool = False
+        self,
+        power_kw: float | None,
+        *,
+        delta: bool = False,
+        black_start: bool = False,
+        reactive_kvar: float | None = None,
     ) -> tuple[float, float | None]:
         """None releases. Returns when the command was issued, and its absolute power."""
         self.check()
         order = {"power_kw": power_kw, "delta": delta, "black_start": black_start}
+        if reactive_kvar is not None:
+            order["reactive_kvar"] = reactive_kvar
         line = json.dumps({"release": True} if power_kw is None else order)
         self._answers.append(asyncio.get_running_loop().create_future())
         self.child.input.write(line.encode() + b"\n")

@@ -4,22 +4,24 @@ It lives in the testbed's own process, so the inverters outlast any node, as rea
 """
 
 import asyncio
+import math
 import random
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from time import monotonic
 
 from dcn.devices.settings import DeviceSettings
-from dcn.fleet.model import Fleet
+from dcn.fleet.model import Fleet, Scenario
 from dcn.plant.physics import OnChange, Plant
+from dcn.plant.premises import Meter
 from dcn.plant.server import InverterServer
 from dcn.settings.aggregator import AggregatorSettings, CommandNodeSettings, ServiceSettings
 from dcn.settings.links import NeighbourSettings, TlsSettings
 from dcn.settings.node import NodeSettings
+from dcn.testbed.grounds import Grounds
 from dcn.testbed.live.proxy import LOOPBACK, Delay, Proxy
-from dcn.units import FULL_SUN_W_M2
 
 AGGREGATOR = "@aggregator"
 """Names the aggregator's end of a link. No node's id starts with @."""
@@ -38,6 +40,8 @@ class Network:
 
 
 class Rig:
+    grounds: Grounds
+
     def __init__(self, fleet: Fleet, ports: Mapping[str, int], network: Network | None) -> None:
         """`ports` are where the nodes listen. With no `network` they dial each other directly."""
         self.fleet = fleet
@@ -51,23 +55,26 @@ class Rig:
         self._servers: list[InverterServer] = []
 
     async def start(
-        self,
-        irradiance: Callable[[str], float] = lambda _: FULL_SUN_W_M2,
-        on_change: OnChange | None = None,
+        self, scenario: Scenario | None = None, on_change: OnChange | None = None
     ) -> None:
-        """`irradiance` gives each node's at the start."""
-        for node in self.fleet.nodes.values():
-            for first in range(0, len(node.devices), _UNITS_PER_SERVER):
-                units = {
-                    unit: Plant(_simulated(device), monotonic(), irradiance(node.id), on_change)
-                    for unit, device in enumerate(node.devices[first:][:_UNITS_PER_SERVER], 1)
-                }
+        """With no `scenario`, the sun is full and each site has its `load_kw`."""
+        self.grounds = Grounds(
+            scenario or Scenario(self.fleet, math.inf),
+            monotonic(),
+            on_change,
+            seed=0 if self._network is None else self._network.seed,
+            as_simulated=_simulated,
+        )
+        self.plants.update(self.grounds.plants)
+        for site in self.grounds.sites.values():
+            sources: list[Plant | Meter] = [*site.plants.values(), *site.meters.values()]
+            for first in range(0, len(sources), _UNITS_PER_SERVER):
+                units = dict(enumerate(sources[first:][:_UNITS_PER_SERVER], 1))
                 server = InverterServer(units)
                 await server.start()
                 self._servers.append(server)
-                for unit, plant in units.items():
-                    self.plants[plant.device.id] = plant
-                    self.places[plant.device.id] = (server.port, unit)
+                for unit, source in units.items():
+                    self.places[source.device.id] = (server.port, unit)
         if self._network is not None:
             await self._start_proxies(self._network)
 
@@ -98,8 +105,11 @@ class Rig:
         return self.proxies.get((a, b)) or self.proxies[b, a]
 
     def total_kw(self) -> float:
-        now = monotonic()
-        return sum(plant.read(now).output_kw for plant in self.plants.values())
+        """What answers the command."""
+        for site in self.grounds.sites.values():
+            site.advance(monotonic())
+        meters = self.grounds.meters
+        return sum((self.plants.get(n) or meters[n]).output_kw for n in sorted(self.fleet.measured))
 
     def devices(self, node_id: str) -> list[DeviceSettings]:
         """A node's devices, at their simulators."""
@@ -107,7 +117,7 @@ class Rig:
         for device in self.fleet.nodes[node_id].devices:
             port, unit = self.places[device.id]
             place = {"address": f"{LOOPBACK}:{port}", "unit": unit}
-            placed.append(self.plants[device.id].device.model_copy(update=place))
+            placed.append(_simulated(device).model_copy(update=place))
         return placed
 
     def node_settings(self, node_id: str) -> NodeSettings:

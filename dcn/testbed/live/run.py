@@ -5,11 +5,9 @@ Every link passes through a proxy, which gives it the scenario's delay and makes
 
 import asyncio
 import contextlib
-import heapq
 import tempfile
-from bisect import bisect_right
 from collections import deque
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from dataclasses import replace
 from operator import attrgetter
 from pathlib import Path
@@ -17,7 +15,6 @@ from time import monotonic
 from typing import Any, TypeVar
 
 from dcn.errors import DcnError, InputError
-from dcn.files.series.reader import Series
 from dcn.fleet.model import Event, Scenario
 from dcn.node import loop
 from dcn.node.logs import configure_logging
@@ -72,13 +69,14 @@ class LiveRun:
         self.scenario, self.local = scenario, local
         self.aggregator: AggregatorPipe | None = None
         self._config = config
-        self._result = RunResult(scenario.fleet.protocol.weights, True, seed, scenario.duration_s)
+        self._result = RunResult.of(scenario, live=True, seed=seed)
         self._began: float | None = None
         self._counted = Tally()
         self._down: set[str] = set()
         self._cuts: set[frozenset[str]] = set()
         self._orders: deque[Event] = deque()
         """Commands that wait for an aggregator that reaches the fleet."""
+        self._reactive_kvar: float | None = None
         self._may_order = asyncio.Event()
 
     @property
@@ -87,12 +85,7 @@ class LiveRun:
 
     async def start(self) -> None:
         scenario, local = self.scenario, self.local
-        at_start = [e.irradiance for e in scenario.events if e.at_s == 0]
-        first_sun = next((sun for sun in reversed(at_start) if sun is not None), None)
-        await local.rig.start(
-            lambda node_id: scenario.irradiance_at(node_id, 0) if first_sun is None else first_sun,
-            self._record,
-        )
+        await local.rig.start(scenario, self._record)
         self._config.write_text(local.aggregator_toml(), encoding="utf-8")
         self.aggregator = await AggregatorPipe.start(self._config, self._note_status)
         await local.start_nodes(watched=min(scenario.fleet.command_nodes))
@@ -119,14 +112,15 @@ class LiveRun:
     async def result(self) -> RunResult:
         assert self._began is not None
         result, local, end_s = self._result, self.local, self._result.duration_s
-        for plant in local.rig.plants.values():
-            plant.advance(monotonic())
+        for site in local.rig.grounds.sites.values():
+            site.advance(monotonic())
         tally = await local.tally()
         watched = local.worker_of[min(local.fleet.command_nodes)]
         epochs = [(at - self._began, epoch) for at, epoch in await watched.call(Nodes.take_epochs)]
         return replace(
             result,
-            trace=sorted((row for row in result.trace if row.t_s <= end_s), key=attrgetter("t_s")),
+            trace=_in_order(result.trace, end_s),
+            meter_trace=_in_order(result.meter_trace, end_s),
             statuses=[each for each in result.statuses if each[0] <= end_s],
             epochs=[each for each in epochs if 0 <= each[0] <= end_s],
             messages=tally.messages - self._counted.messages,
@@ -143,11 +137,10 @@ class LiveRun:
     ) -> T:
         self._counted = await self.local.tally()
         self._began = monotonic()
-        for device, plant in self.local.rig.plants.items():
-            self._result.trace.append(TraceRow(0.0, device, plant.setpoint_kw, plant.output_kw))
+        self.local.rig.grounds.record_start(self._result)
         if self.aggregator is not None and self.aggregator.status is not None:
             self._note_status(self._began, self.aggregator.status)
-        chores = [self._run_events(), self._shine(), self._issue_orders(), self._watch(progress)]
+        chores = [self._run_events(), self._run_series(), self._issue_orders(), self._watch(progress)]
         tasks = (asyncio.create_task(script), asyncio.create_task(together(chores)))
         try:
             # The chores end only by failing.
@@ -180,11 +173,10 @@ class LiveRun:
             await self.apply(event)
 
     async def apply(self, event: Event) -> None:
-        if event.command_kw is not None or event.delta_kw is not None or event.release:
+        if self.local.rig.grounds.apply(event, monotonic()):
+            return
+        if event.is_order:
             self.order(event)
-        elif event.irradiance is not None:
-            for plant in self.local.rig.plants.values():
-                plant.set_irradiance(event.irradiance, monotonic())
         elif event.crash is not None:
             self._silence(event.crash)
             await self.local.worker_of[event.crash].call(Nodes.crash, event.crash)
@@ -232,12 +224,14 @@ class LiveRun:
                 await self._may_order.wait()
                 continue
             event = self._orders[0]
-            delta = event.delta_kw is not None
+            delta = event.command_kw is None and not event.release
+            kvar = self._reactive_kvar if event.reactive_kvar is None else event.reactive_kvar
             try:
                 _, power_kw = await aggregator.send(
-                    event.delta_kw if delta else event.command_kw,
+                    (event.delta_kw or 0.0) if delta else event.command_kw,
                     delta=delta,
                     black_start=event.black_start,
+                    reactive_kvar=kvar,
                 )
             except RefusedError as error:
                 if aggregator.reaches_fleet:
@@ -248,26 +242,19 @@ class LiveRun:
                 if aggregator is self.aggregator:
                     raise
             else:
-                self._result.commands.append((self._orders.popleft().at_s, power_kw))
+                self._orders.popleft()
+                self._reactive_kvar = None if event.release else kvar
+                if event.reactive_kvar is None:
+                    self._result.commands.append((event.at_s, power_kw))
 
-    async def _shine(self) -> None:
-        scenario, rig = self.scenario, self.local.rig
-        if not isinstance(scenario.irradiance, Series):
-            return
-        groups: dict[float, list[str]] = {}
-        for node in scenario.fleet.nodes.values():
-            shift_s = scenario.irradiance_shift_s.get(node.id, 0.0)
-            groups.setdefault(shift_s, []).extend(d.id for d in node.devices if d.kind == "pv")
-        changes = [_changes(scenario.irradiance, shift_s) for shift_s in groups]
-        for t_s, shift_s, w_m2 in heapq.merge(*changes):
-            await self._sleep_until(t_s)
-            for device in groups[shift_s]:
-                rig.plants[device].set_irradiance(w_m2, monotonic())
+    async def _run_series(self) -> None:
+        for change in self.scenario.surroundings():
+            await self._sleep_until(change.at_s)
+            self.local.rig.grounds.change(change, monotonic())
 
-    def _record(self, now: float, device: str, setpoint_kw: float | None, kw: float) -> None:
+    def _record(self, now: float, device: str, *_: float | None) -> None:
         if self._began is not None:
-            t_s = max(now - self._began, 0.0)
-            self._result.trace.append(TraceRow(t_s, device, setpoint_kw, kw))
+            self.local.rig.grounds.record(self._result, max(now - self._began, 0.0), device)
 
     def _note_status(self, now: float, status: FleetStatus) -> None:
         self._may_order.set()
@@ -275,6 +262,5 @@ class LiveRun:
             self._result.statuses.append((max(now - self._began, 0.0), status))
 
 
-def _changes(sun: Series, shift_s: float) -> Iterator[tuple[float, float, float]]:
-    for index in range(bisect_right(sun.times_s, shift_s), len(sun.times_s)):
-        yield sun.times_s[index] - shift_s, shift_s, sun.values[index]
+def _in_order(rows: list[TraceRow], end_s: float) -> list[TraceRow]:
+    return sorted((row for row in rows if row.t_s <= end_s), key=attrgetter("t_s"))

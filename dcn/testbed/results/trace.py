@@ -1,15 +1,17 @@
 """The trace of a run: its CSV file, and the powers that follow from it."""
 
 import csv
+import heapq
 import io
 from bisect import bisect_left, bisect_right
 from collections.abc import Container, Iterable
 from dataclasses import dataclass, field
 from functools import cache
+from operator import attrgetter
 from pathlib import Path
 
 from dcn.testbed.results.outputs import replacing
-from dcn.testbed.results.result import TraceRow
+from dcn.testbed.results.result import RunResult, TraceRow
 from dcn.units import csv_text
 
 HEADER = "t_s,device,setpoint_kw,output_kw"
@@ -39,7 +41,7 @@ def total_power(rows: Iterable[TraceRow], devices: Container[str] | None = None)
     times_s, values = total.times_s, total.values
     outputs_kw: dict[str, float] = {}
     sum_kw, last_s = 0.0, None
-    for t_s, device, _, output_kw in rows:
+    for t_s, device, _, output_kw, _ in rows:
         if devices is not None and device not in devices:
             continue
         change_kw = output_kw - outputs_kw.get(device, 0.0)
@@ -56,7 +58,21 @@ def total_power(rows: Iterable[TraceRow], devices: Container[str] | None = None)
     return total
 
 
-def write_trace(path: Path, rows: Iterable[TraceRow]) -> None:
+def all_rows(result: RunResult) -> Iterable[TraceRow]:
+    """Those of the devices and of the meters, in time order."""
+    if not result.meter_trace:
+        return result.trace
+    return heapq.merge(result.trace, result.meter_trace, key=attrgetter("t_s"))
+
+
+def delivered_power(result: RunResult) -> Steps:
+    """The total that answers the command: the devices' output, or the net export at the meters."""
+    if result.measured is None:
+        return total_power(result.trace)
+    return total_power(all_rows(result), result.measured)
+
+
+def write_trace(path: Path, rows: Iterable[TraceRow], *, reactive: bool = False) -> None:
     """Write to the microsecond and the milliwatt, so that 10,000 devices still sum to a watt."""
 
     @cache
@@ -65,11 +81,12 @@ def write_trace(path: Path, rows: Iterable[TraceRow]) -> None:
         csv.writer(line).writerow([csv_text(device)])
         return line.getvalue().removesuffix("\r\n")
 
+    def line(row: TraceRow) -> str:
+        t_s, device, setpoint_kw, output_kw, output_kvar = row
+        setpoint = "" if setpoint_kw is None else f"{setpoint_kw:z.6f}"
+        end = f",{output_kvar:z.6f}\n" if reactive else "\n"
+        return f"{t_s:.6f},{cell(device)},{setpoint},{output_kw:z.6f}{end}"
+
     with replacing(path) as file:
-        file.write(HEADER + "\n")
-        file.writelines(
-            f"{t_s:.6f},{cell(device)},,{output_kw:z.6f}\n"
-            if setpoint_kw is None
-            else f"{t_s:.6f},{cell(device)},{setpoint_kw:z.6f},{output_kw:z.6f}\n"
-            for t_s, device, setpoint_kw, output_kw in rows
-        )
+        file.write(HEADER + (",output_kvar\n" if reactive else "\n"))
+        file.writelines(map(line, rows))

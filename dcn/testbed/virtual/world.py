@@ -2,21 +2,22 @@
 
 import math
 import random
-from bisect import bisect_right
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 from dcn.errors import InputError
-from dcn.files.series.reader import Series
-from dcn.fleet.model import Event, Scenario
+from dcn.fleet.model import Change, Event, Scenario
 from dcn.plant.physics import Plant
+from dcn.plant.premises import Meter
 from dcn.protocol.aggregator import Aggregator, CommandError
 from dcn.protocol.effects import Setpoint
 from dcn.protocol.node import AGGREGATOR_PREFIX, Node
 from dcn.protocol.site import Site
 from dcn.protocol.status import Epoch
-from dcn.testbed.results.result import RunResult, TraceRow
+from dcn.testbed.grounds import Grounds
+from dcn.testbed.results.result import RunResult
 from dcn.testbed.virtual.network import Host, Network
 
 AGGREGATOR = AGGREGATOR_PREFIX + "aggregator"
@@ -37,19 +38,21 @@ def run_virtual(
 
 class World:
     def __init__(self, scenario: Scenario, seed: int = 0) -> None:
-        fleet = scenario.fleet
         self.scenario = scenario
-        self.result = RunResult(fleet.protocol.weights, False, seed, scenario.duration_s)
+        self.result = RunResult.of(scenario, live=False, seed=seed)
         self.rng = random.Random(seed)
         self.network = Network(self.rng)
         self.nodes: dict[str, Node] = {}
         """Those that are running."""
-        self.plants: dict[str, Plant] = {}
+        self._recording = False
+        self.grounds = Grounds(scenario, 0.0, self._record, seed=seed)
+        self.plants, self.meters = self.grounds.plants, self.grounds.meters
         self.aggregator: Aggregator | None = None
         self.wall_clock_offset_s = 0.0
         self.waiting: deque[tuple[Event, str]] = deque()
         """Commands, with their request ids, that wait for an aggregator that reaches the fleet."""
         self._aggregator_runs = 0
+        self._reactive_kvar: float | None = None
         self._plant_due: dict[str, float] = {}
         self._build()
 
@@ -60,11 +63,10 @@ class World:
 
     def apply(self, event: Event) -> None:
         network = self.network
-        if event.command_kw is not None or event.delta_kw is not None or event.release:
+        if self.grounds.apply(event, network.now):
+            return
+        if event.is_order:
             self.request(event)
-        elif event.irradiance is not None:
-            for plant in self.plants.values():
-                plant.set_irradiance(event.irradiance, network.now)
         elif event.crash is not None:
             self.crash(event.crash)
         elif event.restart is not None:
@@ -98,31 +100,28 @@ class World:
     def _build(self) -> None:
         network, scenario = self.network, self.scenario
         fleet = scenario.fleet
-        at_start = [e.irradiance for e in scenario.events if e.at_s == 0]
-        first_sun = next((sun for sun in reversed(at_start) if sun is not None), None)
+        self.grounds.record_start(self.result)
+        self._recording = True
+        for name, plant in self.plants.items():
+            self._plant_due[name] = math.inf
+            plant.on_deadline = partial(self._watch, name)
+            self._watch(name)
         network.hosts[AGGREGATOR] = Host(AGGREGATOR, after_poll=self._after_aggregator)
         for node in fleet.nodes.values():
             host = network.hosts[node.id] = Host(node.id, after_poll=self._write)
-            sun = scenario.irradiance_at(node.id, 0) if first_sun is None else first_sun
             for device in node.devices:
-                self.plants[device.id] = Plant(device, 0.0, sun, self._record)
-                self._plant_due[device.id] = math.inf
-                self._watch(device.id)
-                network.at(self.rng.uniform(0, device.poll_s), self._read, host, device.id)
+                source = self._source(device.id)
+                network.at(self.rng.uniform(0, device.poll_s), self._read, host, source)
         self._wire()
         for host in network.hosts.values():
             host.actor = self._boot(host)
         network.connect_all()
         for event in scenario.events:
             network.at(event.at_s, self.apply, event)
-        if isinstance(scenario.irradiance, Series):
-            groups: dict[float, list[Plant]] = {}
-            for node in fleet.nodes.values():
-                group = groups.setdefault(scenario.irradiance_shift_s.get(node.id, 0.0), [])
-                group.extend(self.plants[d.id] for d in node.devices if d.kind == "pv")
-            for shift_s, plants in groups.items():
-                index = bisect_right(scenario.irradiance.times_s, shift_s)
-                self._await_sun(scenario.irradiance, index, shift_s, plants)
+        self._await_change(scenario.surroundings())
+
+    def _source(self, device: str) -> Plant | Meter:
+        return self.plants.get(device) or self.meters[device]
 
     def _wire(self) -> None:
         fleet, hosts = self.scenario.fleet, self.network.hosts
@@ -162,7 +161,7 @@ class World:
             on_epoch=self._note_epoch if spec.id == min(fleet.command_nodes) else None,
         )
         for device in spec.devices:
-            node.observe(device.id, self.plants[device.id].read(self.network.now), now)
+            node.observe(device.id, self._source(device.id).read(self.network.now), now)
         return node
 
     def _after_aggregator(self, _: list[Setpoint]) -> None:
@@ -181,9 +180,11 @@ class World:
         stamp = max(0, round(1000 * (self.network.now + self.wall_clock_offset_s)))
         try:
             if event.release:
+                self._reactive_kvar = None
                 command = aggregator.release(now, stamp=stamp)
             else:
                 delta = event.command_kw is None
+                kvar = self._reactive_kvar if event.reactive_kvar is None else event.reactive_kvar
                 power_kw = (event.delta_kw if delta else event.command_kw) or 0.0
                 command = aggregator.send(
                     power_kw,
@@ -192,11 +193,14 @@ class World:
                     delta=delta,
                     black_start=event.black_start,
                     request_id=request_id,
+                    reactive_kvar=kvar,
                 )
+                self._reactive_kvar = kvar
         except CommandError as error:
             self.refuse(event, error)
         else:
-            self.result.commands.append((event.at_s, command.power_kw))
+            if event.reactive_kvar is None:
+                self.result.commands.append((event.at_s, command.power_kw))
 
     def refuse(self, event: Event, error: CommandError) -> None:
         raise InputError(f"the command at {event.at_s:g} s cannot be issued: {error}")
@@ -204,14 +208,17 @@ class World:
     def _note_epoch(self, epoch: Epoch) -> None:
         self.result.epochs.append((self.network.now, epoch))
 
-    def _record(self, t_s: float, device: str, setpoint_kw: float | None, kw: float) -> None:
-        self.result.trace.append(TraceRow(t_s, device, setpoint_kw, kw))
+    def _record(self, t_s: float, device: str, *_: float | None) -> None:
+        if self._recording:
+            self.grounds.record(self.result, t_s, device)
 
     def _write(self, setpoints: list[Setpoint]) -> None:
-        lease_s = self.scenario.fleet.protocol.lease_s
+        lease_s, now = self.scenario.fleet.protocol.lease_s, self.network.now
         for setpoint in setpoints:
-            self.plants[setpoint.device].write(setpoint.power_kw, lease_s, self.network.now)
-            self._watch(setpoint.device)
+            plant = self.plants[setpoint.device]
+            plant.write(setpoint.power_kw, lease_s, now)
+            if setpoint.reactive_kvar is not None or plant.setpoint_kvar is not None:
+                plant.write_reactive(setpoint.reactive_kvar, lease_s, now)
 
     def _watch(self, device: str) -> None:
         due = self.plants[device].deadline
@@ -225,23 +232,21 @@ class World:
             self.plants[device].advance(self.network.now)
             self._watch(device)
 
-    def _read(self, host: Host, device: str) -> None:
-        network, plant = self.network, self.plants[device]
-        network.at(network.now + plant.device.poll_s, self._read, host, device)
+    def _read(self, host: Host, source: Plant | Meter) -> None:
+        network, device = self.network, source.device
+        network.at(network.now + device.poll_s, self._read, host, source)
         node = self.nodes.get(host.name)
         if node is None or host.paused:
             return
-        site = node.site
-        before = (site.offer, site.output_kw, site.deadline)
-        node.observe(device, plant.read(network.now), host.clock(network.now))
-        if before != (site.offer, site.output_kw, site.deadline):
+        revision = node.site.revision
+        node.observe(device.id, source.read(network.now), host.clock(network.now))
+        if node.site.revision != revision:
             network.poll(host)
 
-    def _await_sun(self, sun: Series, index: int, shift_s: float, plants: list[Plant]) -> None:
-        if plants and index < len(sun.times_s):
-            self.network.at(sun.times_s[index] - shift_s, self._shine, sun, index, shift_s, plants)
+    def _await_change(self, changes: Iterator[Change]) -> None:
+        if (change := next(changes, None)) is not None:
+            self.network.at(change.at_s, self._change, change, changes)
 
-    def _shine(self, sun: Series, index: int, shift_s: float, plants: list[Plant]) -> None:
-        for plant in plants:
-            plant.set_irradiance(sun.values[index], self.network.now)
-        self._await_sun(sun, index + 1, shift_s, plants)
+    def _change(self, change: Change, changes: Iterator[Change]) -> None:
+        self.grounds.change(change, self.network.now)
+        self._await_change(changes)
