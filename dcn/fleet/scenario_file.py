@@ -26,6 +26,7 @@ from dcn.plant.premises import MeterState
 from dcn.protocol.messages import MAX_POWER_KW
 from dcn.protocol.settings import ProtocolSettings, Weights
 from dcn.settings.fields import FORMAT_VERSION, NodeId, Version
+from dcn.settings.kinds import open_settings
 
 MAX_DURATION_S = 366 * 86_400
 
@@ -127,8 +128,7 @@ class MeasuredScenarioFile(_ScenarioFile):
 
 
 def read_scenario(path: Path | str, weights: Weights | None) -> Scenario:
-    file = TomlFile(path)
-    file.refuse_other_kinds("scenario")
+    file = open_settings(path, "scenario")
     settings: SteadyScenarioFile | MeasuredScenarioFile
     if isinstance(file.data.get("irradiance"), dict | str):
         settings = file.validate(MeasuredScenarioFile)

@@ -13,12 +13,13 @@ from pathlib import Path
 from time import monotonic
 
 from dcn.devices.settings import DeviceSettings
+from dcn.fleet.member_settings import aggregator_settings, node_settings
 from dcn.fleet.model import Fleet, Scenario
 from dcn.plant.physics import OnChange, Plant
 from dcn.plant.premises import Meter
 from dcn.plant.server import InverterServer
-from dcn.settings.aggregator import AggregatorSettings, CommandNodeSettings, ServiceSettings
-from dcn.settings.links import NeighbourSettings, TlsSettings
+from dcn.settings.aggregator import AggregatorSettings, ServiceSettings
+from dcn.settings.links import TlsSettings
 from dcn.settings.node import NodeSettings
 from dcn.testbed.grounds import Grounds
 from dcn.testbed.live.proxy import LOOPBACK, Delay, Proxy
@@ -121,32 +122,18 @@ class Rig:
         return placed
 
     def node_settings(self, node_id: str) -> NodeSettings:
-        fleet = self.fleet
-        return NodeSettings(
-            id=node_id,
+        return node_settings(
+            self.fleet,
+            node_id,
+            partial(self.address, node_id),
             listen=f"{LOOPBACK}:{self._ports[node_id]}",
-            command_node=node_id in fleet.command_nodes,
-            tls=self.tls.get(node_id),
-            protocol=fleet.protocol,
-            site=fleet.nodes[node_id].site,
-            neighbours=[
-                NeighbourSettings(id=peer, address=self.address(node_id, peer), direction=way)
-                for peer, way in fleet.neighbours(node_id).items()
-            ],
             devices=self.devices(node_id),
+            tls=self.tls.get(node_id),
         )
 
     def aggregator_settings(self, service: ServiceSettings) -> AggregatorSettings:
-        return AggregatorSettings(
-            nodes=len(self.fleet.nodes),
-            tls=self.tls.get(AGGREGATOR),
-            protocol=self.fleet.protocol,
-            service=service,
-            command_nodes=[
-                CommandNodeSettings(id=node_id, address=self.address(AGGREGATOR, node_id))
-                for node_id in self.fleet.command_nodes
-            ],
-        )
+        reach = partial(self.address, AGGREGATOR)
+        return aggregator_settings(self.fleet, reach, tls=self.tls.get(AGGREGATOR), service=service)
 
     def address(self, caller: str, node_id: str) -> str:
         proxy = self.proxies.get((caller, node_id))

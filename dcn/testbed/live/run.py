@@ -140,7 +140,12 @@ class LiveRun:
         self.local.rig.grounds.record_start(self._result)
         if self.aggregator is not None and self.aggregator.status is not None:
             self._note_status(self._began, self.aggregator.status)
-        chores = [self._run_events(), self._run_series(), self._issue_orders(), self._watch(progress)]
+        chores = [
+            self._run_events(),
+            self._play_series(),
+            self._issue_orders(),
+            self._watch(progress),
+        ]
         tasks = (asyncio.create_task(script), asyncio.create_task(together(chores)))
         try:
             # The chores end only by failing.
@@ -247,7 +252,7 @@ class LiveRun:
                 if event.reactive_kvar is None:
                     self._result.commands.append((event.at_s, power_kw))
 
-    async def _run_series(self) -> None:
+    async def _play_series(self) -> None:
         for change in self.scenario.surroundings():
             await self._sleep_until(change.at_s)
             self.local.rig.grounds.change(change, monotonic())
