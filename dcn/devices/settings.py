@@ -29,6 +29,8 @@ class SimulationSettings(BaseModel):
     """Of a first-order lag, after `response_s`."""
     gain: float = Field(default=1.0, gt=0, le=2)
     """Output is this times the setpoint."""
+    noise_kw: float = Field(default=0.0, ge=0, le=MAX_KW)
+    """Of a meter: the standard deviation of its readings."""
     hide_available: bool = False
     """Like real PV inverters, do not report how much the sun would give."""
     whole_percent: bool = False
@@ -73,6 +75,12 @@ class DeviceSettings(BaseModel):
     stop_bits: int = Field(default=1, ge=1, le=2)
     register_map: Path | None = None
     """For a device that does not speak SunSpec."""
+    profile: str | None = Field(default=None, min_length=1, max_length=128)
+    """The name of a device profile that ships with dcn."""
+    serial: str | None = Field(default=None, min_length=1, max_length=64)
+    """Only the device with this serial number is written. By default, the first one seen."""
+    standing_limit_pct: float | None = Field(default=None, ge=0, le=100)
+    """The owner's limit on a PV inverter, in place of the one that is found on it."""
     poll_s: float = Field(default=1.0, ge=0.02, le=60)
     timeout_s: float = Field(default=1.0, ge=0.02, le=30)
     settle_s: float = Field(default=2.0, ge=0, le=600)
@@ -132,7 +140,14 @@ class DeviceSettings(BaseModel):
                 raise ValueError(f"{name} is above soc_max_pct ({self.soc_max_pct:g})")
         if self.address and self.unit == 0 and parse_address(self.address).transport != "tcp":
             raise ValueError("unit 0 is the broadcast address of an RTU bus: give the device's own")
+        if self.profile is not None and self.register_map is not None:
+            raise ValueError("give profile or register_map, not both")
         return self
+
+    @property
+    def place(self) -> str | None:
+        """The same for the devices that are one unit on one bus, as a hybrid's halves are."""
+        return self.address and f"{parse_address(self.address)} unit {self.unit}"
 
     def spec(self) -> DeviceSpec:
         return DeviceSpec(
@@ -150,6 +165,7 @@ class DeviceSettings(BaseModel):
             deadband_kw=self.deadband_kw,
             write_interval_s=self.write_interval_s,
             rated_kva=self.rated_kva,
+            inverter=self.place if self.kind in ("pv", "battery") else None,
         )
 
 
@@ -167,7 +183,9 @@ def group_by_endpoint(
             lines = {(each.baud, each.parity, each.stop_bits) for each in (other, device)}
             if endpoint.transport == "serial" and len(lines) > 1:
                 raise InputError(f"{pair} share {endpoint} but differ in baud, parity or stop_bits")
-            same = {(each.unit, each.kind, each.register_map) for each in (other, device)}
+            same = {
+                (each.unit, each.kind, each.register_map, each.profile) for each in (other, device)
+            }
             if len(same) == 1:
                 raise InputError(f"{pair} are both unit {device.unit} at {endpoint}")
         groups[endpoint].append(device)

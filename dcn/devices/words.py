@@ -26,6 +26,8 @@ class Write(NamedTuple):
     function: int
     what: str
     """For logs: the points or the purpose."""
+    daily_budget: int = 0
+    """For a register kept in flash, the most writes in a day. 0 for any other."""
 
 
 def size_of(kind: NumberType) -> int:

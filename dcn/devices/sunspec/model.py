@@ -24,6 +24,8 @@ _NUMBERS: dict[str, tuple[NumberType, list[int]]] = {
     "uint32": ("uint32", [0xFFFF] * 2),
     "bitfield32": ("uint32", [0xFFFF] * 2),
     "acc32": ("uint32", [0] * 2),
+    "enum32": ("uint32", [0xFFFF] * 2),
+    "count": ("uint16", [0xFFFF]),
     "uint64": ("uint64", [0xFFFF] * 4),
     "acc64": ("uint64", [0] * 4),
     "float32": ("float32", [0x7FC0, 0]),
