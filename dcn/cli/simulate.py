@@ -55,8 +55,8 @@ def run(args: argparse.Namespace) -> int:
     result = _simulate(scenario, args.seed, args.live)
     # Written first, so that a feeder that does not converge leaves the run's record behind.
     if args.trace:
-        trace.write_trace(args.trace, result.trace)
-    total = trace.total_power(result.trace)
+        trace.write_trace(args.trace, trace.all_rows(result), reactive=result.reactive)
+    total = trace.delivered_power(result)
     summary = summarise(scenario, result, total)
     if not args.json:
         print("\n".join(summary_lines(summary)), flush=True)

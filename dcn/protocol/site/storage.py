@@ -6,13 +6,24 @@ The offer halves in a few steps rather than sliding, because each change costs a
 
 from dcn.protocol.settings import ProtocolSettings
 from dcn.protocol.site.model import DeviceSpec, Reading
+from dcn.protocol.sums.endurance import handover_s
 
 SHARES = (1.0, 0.5, 0.25, 0.125, 0.0625, 0.0)
 HYSTERESIS = 1.5
 """A step is regained only with this much more than it needs, so a noisy gauge cannot flap it."""
-HANDOVER_S = {"tree": 15.0, "uniform": 60.0}
 ASSUMED_HOURS = 0.5
 """The capacity of a battery that states none. Guessing small errs towards an early handover."""
+
+
+def stopping_s(spec: DeviceSpec) -> float:
+    """How long it takes to see that a battery must stop, and to stop it."""
+    ramp_s = spec.scale_kw / spec.ramp_kw_per_s if spec.ramp_kw_per_s else 0.0
+    return 2 * spec.poll_s + spec.settle_s + spec.write_interval_s + ramp_s
+
+
+def usable_pct(spec: DeviceSpec, reading: Reading, soc_pct: float) -> tuple[float, float]:
+    """How far the charge may still rise, and fall. Negative when it is past a bound."""
+    return spec.soc_ceiling_pct - soc_pct, soc_pct - max(spec.soc_floor_pct, reading.reserve_pct)
 
 
 class Storage:
@@ -20,11 +31,7 @@ class Storage:
 
     def __init__(self, spec: DeviceSpec, settings: ProtocolSettings) -> None:
         self._spec = spec
-        horizon_s = HANDOVER_S[settings.weights] + 2 * spec.poll_s + spec.settle_s
-        horizon_s += spec.write_interval_s
-        if spec.ramp_kw_per_s:
-            horizon_s += spec.scale_kw / spec.ramp_kw_per_s
-        self._horizon_h = horizon_s / 3600
+        self._horizon_h = (handover_s(settings.sharing, settings.weights) + stopping_s(spec)) / 3600
         self._charge_step = self._discharge_step = 0
 
     def narrow(
@@ -33,8 +40,7 @@ class Storage:
         """The lowest and highest power allowed now, then the lowest and highest to offer."""
         spec = self._spec
         energy_kwh = spec.energy_kwh or reading.energy_kwh or spec.scale_kw * ASSUMED_HOURS
-        above_pct = soc_pct - max(spec.soc_floor_pct, reading.reserve_pct)
-        below_pct = spec.soc_ceiling_pct - soc_pct
+        below_pct, above_pct = usable_pct(spec, reading, soc_pct)
         kw_per_pct = energy_kwh / 100 / self._horizon_h
         # A coarse gauge may be about to drop a whole step.
         spare_kw = (above_pct - reading.soc_step_pct) * kw_per_pct

@@ -20,12 +20,17 @@ _KIND_ORDER = ("pv", "battery", "flexible")
 def packed(fleet: Fleet, result: RunResult, hops: Mapping[str, int]) -> Json:
     """By kind, then by distance from a command node, so that a command shows as a wave."""
     devices = sorted(
-        ((node.id, device) for node in fleet.nodes.values() for device in node.devices),
+        (
+            (node.id, device)
+            for node in fleet.nodes.values()
+            for device in node.devices
+            if device.kind in _KIND_ORDER
+        ),
         key=lambda pair: (_KIND_ORDER.index(pair[1].kind), hops[pair[0]]),
     )
     changes = {device.id: array("f") for _, device in devices}
     last_kw: dict[str, float | None] = {}
-    for t_s, device, setpoint_kw, _ in result.trace:
+    for t_s, device, setpoint_kw, *_ in result.trace:
         if setpoint_kw != last_kw.get(device):
             last_kw[device] = setpoint_kw
             changes[device].extend((t_s, math.nan if setpoint_kw is None else setpoint_kw))

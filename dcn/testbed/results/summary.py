@@ -173,7 +173,7 @@ def _is_about(status: FleetStatus, command_kw: float | None) -> bool:
 def _setpoint_changes(trace: list[TraceRow]) -> list[float]:
     times_s = []
     setpoints_kw: dict[str, float | None] = {}
-    for t_s, device, setpoint_kw, _ in trace:
+    for t_s, device, setpoint_kw, *_ in trace:
         if setpoint_kw != setpoints_kw.get(device):
             setpoints_kw[device] = setpoint_kw
             times_s.append(t_s)
