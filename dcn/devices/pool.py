@@ -15,6 +15,7 @@ from dcn.devices.maps.driver import MappedDriver
 from dcn.devices.maps.register_map import load_for
 from dcn.devices.settings import DeviceSettings, group_by_endpoint
 from dcn.devices.sunspec.driver import SunSpecDriver
+from dcn.devices.sunspec.meter import MeterDriver
 from dcn.devices.words import Write
 from dcn.protocol.effects import Setpoint
 from dcn.protocol.site.model import Reading
@@ -81,7 +82,9 @@ class DevicePool:
 
     def write(self, setpoint: Setpoint) -> None:
         """Returns at once. A setpoint that has not gone out yet is replaced."""
-        self._channels[setpoint.device].submit(setpoint)
+        channel = self._channels[setpoint.device]
+        if channel._device.kind != "meter":
+            channel.submit(setpoint)
 
     def errors(self) -> dict[str, str]:
         """What is wrong now, by device."""
@@ -121,7 +124,9 @@ class _Channel:
         self._device, self._bus, self._lease_s = device, bus, lease_s
         self._on_reading, self._on_written, self._dry_run = on_reading, on_written, dry_run
         self._driver: Driver
-        if device.register_map is None:
+        if device.register_map is None and device.kind == "meter":
+            self._driver = MeterDriver(device, bus)  # type: ignore[assignment]
+        elif device.register_map is None:
             self._driver = SunSpecDriver(device, bus, lease_s)
         else:
             layout = load_for(device, device.register_map, lease_s)

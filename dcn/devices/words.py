@@ -4,6 +4,9 @@ import struct
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
+MOST_REGISTERS = 125
+"""In one request."""
+
 NumberType = Literal["int16", "uint16", "int32", "uint32", "int64", "uint64", "float32"]
 WordOrder = Literal["high-first", "low-first"]
 

@@ -3,9 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
 
-from dcn import __version__
 from dcn.devices.sunspec.control import (
     LIMIT_123,
     LIMIT_704,
@@ -14,15 +12,9 @@ from dcn.devices.sunspec.control import (
     WINDOW_124,
     Control,
 )
-from dcn.devices.sunspec.model import END_ID, MARKER, Model
-from dcn.plant.modbus import (
-    ILLEGAL_ADDRESS,
-    ILLEGAL_FUNCTION,
-    ILLEGAL_VALUE,
-    RefusalError,
-    WireFaults,
-)
+from dcn.plant.modbus import ILLEGAL_ADDRESS, ILLEGAL_VALUE, RefusalError
 from dcn.plant.physics import Plant
+from dcn.plant.sunspec_unit import ChainEnd, SunSpecUnit, finest_exponent, offsets_of, set_finely
 from dcn.protocol.site.model import Reading
 
 
@@ -31,7 +23,7 @@ class Quirks:
     """Ways in which real inverters are built differently."""
 
     base: int = 40_000
-    chain_end: Literal["marker", "zero", "exception"] = "marker"
+    chain_end: ChainEnd = "marker"
     no_timer: bool = False
     leftover_timer_s: int = 0
     """Left in the timer's register by some earlier controller."""
@@ -43,18 +35,11 @@ class Quirks:
 _NO_QUIRKS = Quirks()
 
 
-class Inverter:
-    """A unit of a ModbusServer. `after_write` lets the server follow the plant's deadline."""
-
+class Inverter(SunSpecUnit):
     def __init__(
-        self,
-        plant: Plant,
-        clock: Callable[[], float],
-        quirks: Quirks = _NO_QUIRKS,
-        after_write: Callable[[], None] | None = None,
+        self, plant: Plant, clock: Callable[[], float], quirks: Quirks = _NO_QUIRKS
     ) -> None:
-        self.plant, self.wire = plant, WireFaults()
-        self._clock, self._quirks, self._after_write = clock, quirks, after_write
+        self.plant, self._clock, self._quirks = plant, clock, quirks
         device = plant.device
         self._is_pv = device.kind == "pv"
         self._legacy = device.simulation.models == "legacy"
@@ -65,21 +50,11 @@ class Inverter:
 
         # Whatever is polled with the controls sits just before them, within one request's reach.
         if self._legacy:
-            ids = [1, 103, 120, 121, *([122, 123] if self._is_pv else [124])]
+            ids = [103, 120, 121, *([122, 123] if self._is_pv else [124])]
         else:
             tells_sun = self._is_pv and not device.simulation.hide_available
-            ids = [1, 701, 702, *[122] * tells_sun, *[713] * (device.kind == "battery"), 704]
-        self.models: dict[int, Model] = {}
-        address = quirks.base + len(MARKER)
-        for model_id in ids:
-            self.models[model_id] = Model.blank(model_id, address)
-            address += len(self.models[model_id].words)
-        tail = {"marker": [END_ID, 0], "zero": [0] * 8, "exception": []}[quirks.chain_end]
-        self._blocks = [
-            (quirks.base, MARKER),
-            *((m.address, m.words) for m in self.models.values()),
-        ]
-        self._blocks.append((address, tail))
+            ids = [701, 702, *[122] * tells_sun, *[713] * (device.kind == "battery"), 704]
+        super().__init__(device, ids, quirks.base, quirks.chain_end)
         self._meter = self.models[103 if self._legacy else 701]
         self._controls = self.models[ids[-1]]
         self._describe()
@@ -101,17 +76,8 @@ class Inverter:
             model.set(name, None if value is None else min(value, model.largest(name)))
         self._shown = None
 
-    def read(self, function: int, address: int, count: int) -> list[int]:
-        if function != 3:
-            raise RefusalError(ILLEGAL_FUNCTION)
+    def measure(self) -> None:
         self._catch_up(self._clock(), measure=True)
-        words: list[int] = []
-        for start, block in self._blocks:
-            if 0 <= (offset := address + len(words) - start) < len(block):
-                words += block[offset : offset + count - len(words)]
-        if len(words) < count:
-            raise RefusalError(ILLEGAL_ADDRESS)
-        return words
 
     def write(self, address: int, words: list[int]) -> None:
         model, now = self._controls, self._clock()
@@ -132,8 +98,6 @@ class Inverter:
         if self._quirks.needs_toggle and was_enabled and power_kw is not None:
             power_kw = self.plant.setpoint_kw
         self.plant.write_reverting(power_kw, model.raw(control.timer) or 0, revert_kw, now)
-        if self._after_write is not None:
-            self._after_write()
 
     def _control(self) -> Control:
         if self._is_pv:
@@ -184,24 +148,21 @@ class Inverter:
         meter.set("W", None if self._asleep else power_w)
         meter.set("St" if self._legacy else "InvSt", None if self._asleep else state)
         if reading.available_kw is not None:
-            _set_finely(models[122], {"WAval": reading.available_kw * 1000})
+            set_finely(models[122], {"WAval": reading.available_kw * 1000})
         if reading.soc_pct is not None:
             gauge, name = (models[124], "ChaState") if self._legacy else (models[713], "SoC")
             gauge.set(name, reading.soc_pct)
 
     def _describe(self) -> None:
         device, models = self.plant.device, self.models
-        identity = {"Mn": "dcn", "Md": f"Simulated {device.kind}", "Vr": __version__}
-        for name, text in (identity | {"SN": device.id}).items():
-            models[1].set(name, text)
-        self._meter.set("W_SF", _finest_exponent(self._scale_w, 32_767))
+        self._meter.set("W_SF", finest_exponent(self._scale_w, 32_767))
         rated_w, charge_w = device.rated_kw * 1000, max(-device.min_kw * 1000, 0.0)
         if self._legacy:
             models[120].set("DERTyp", 4 if self._is_pv else 82)
-            _set_finely(models[120], {"WRtg": rated_w}, round_up=True)
-            _set_finely(models[121], {"WMax": rated_w}, round_up=True)
+            set_finely(models[120], {"WRtg": rated_w}, round_up=True)
+            set_finely(models[121], {"WMax": rated_w}, round_up=True)
             if not self._is_pv:
-                _set_finely(models[124], {"WChaMax": self._scale_w}, round_up=True)
+                set_finely(models[124], {"WChaMax": self._scale_w}, round_up=True)
                 models[124].set("ChaState_SF", -2)
             full = models[121].value("WMax") if self._is_pv else models[124].value("WChaMax")
         else:
@@ -210,13 +171,13 @@ class Inverter:
             ratings = {"WMaxRtg": rated_w, "WMax": self._scale_w}
             if not self._is_pv:
                 ratings |= {"WChaRteMaxRtg": charge_w, "WDisChaRteMaxRtg": rated_w}
-            _set_finely(models[702], ratings, round_up=True)
+            set_finely(models[702], ratings, round_up=True)
             if 713 in models:
                 models[713].set("Pct_SF", -2)
             full = models[702].value("WMax")
         self._hundred_pct_w = full or 0.0
         if device.kind == "battery" and device.energy_kwh is not None:
-            _set_finely(models[120 if self._legacy else 713], {"WHRtg": device.energy_kwh * 1000})
+            set_finely(models[120 if self._legacy else 713], {"WHRtg": device.energy_kwh * 1000})
 
     def _set_up_controls(self) -> frozenset[int]:
         """Fill in the points that it implements, and return the offsets that can be written."""
@@ -235,7 +196,7 @@ class Inverter:
             control = PERCENT_704
             values = {"WSetMod": 0, "WSetPct": 0}
             if not coarse:
-                model.set("WSet_SF", max(_finest_exponent(self._scale_w, 2**31 - 1), -3))
+                model.set("WSet_SF", max(finest_exponent(self._scale_w, 2**31 - 1), -3))
                 values |= {"WSet": 0, "WSetRvrt": 0}
         model.set(model.points[control.value].factor, 0 if coarse else -2)
         values[control.enable] = 0
@@ -245,18 +206,4 @@ class Inverter:
                 values |= {control.revert_enable: 0, control.revert_value: 0}
         for name, value in values.items():
             model.set(name, value)
-        points = [model.points[name] for name in values]
-        return frozenset(point.offset + at for point in points for at in range(point.size))
-
-
-def _finest_exponent(value: float, most: int) -> int:
-    return next((e for e in range(-3, 10) if value <= most * 10.0**e), 10)
-
-
-def _set_finely(model: Model, values: dict[str, float], *, round_up: bool = False) -> None:
-    """Set unsigned points that share a scale factor, with the finest factor that holds them."""
-    first = next(iter(values))
-    model.set(model.points[first].factor, _finest_exponent(max(values.values()), 65_534))
-    step = model.step(first)
-    for name, value in values.items():
-        model.set(name, math.ceil(value / step - 1e-6) * step if round_up else value)
+        return offsets_of(model, values)

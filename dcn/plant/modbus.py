@@ -30,6 +30,10 @@ class RefusalError(Exception):
         self.code = code
 
 
+class SilenceError(Exception):
+    """Give no answer."""
+
+
 @dataclass(slots=True)
 class WireFaults:
     """Change these at any time."""
@@ -122,6 +126,8 @@ class ModbusServer:
                 return struct.pack(f">BB{count}H", function, 2 * count, *words)
         except RefusalError as refusal:
             return bytes((function | 0x80, refusal.code))
+        except SilenceError:
+            return b""
         except struct.error:
             return bytes((function | 0x80, ILLEGAL_VALUE))
         return request[:5]
@@ -158,10 +164,8 @@ class _Client(asyncio.Protocol):
             unit = server.units.get(unit_id)
             if unit is None and isinstance(server.framer, FramerSocket):
                 reply = bytes((request[0] | 0x80, NO_SUCH_UNIT))
-            elif unit is None or unit.wire.silent:
+            elif unit is None or unit.wire.silent or not (reply := server.answer(unit, request)):
                 continue
-            else:
-                reply = server.answer(unit, request)
             frame = server.framer.encode(reply, unit_id, transaction)
             if unit is not None and unit.wire.delay_s:
                 asyncio.get_running_loop().call_later(unit.wire.delay_s, self._send, frame)

@@ -30,10 +30,10 @@ class Rig:
         units = {d.unit: self.plants[d.id] for d in devices}
         server = InverterServer(units, clock=self.clock, framing=framing, quirks=Quirks(**quirks))
         self.inverters = {d.id: server.inverters[d.unit] for d in devices}
-        return await self._start(server, framing)
+        return await self.start(server, framing)
 
     async def serve(self, units, framing="tcp"):
-        return await self._start(ModbusServer(units, framing=framing), framing)
+        return await self.start(ModbusServer(units, framing=framing), framing)
 
     async def connect(self, *devices, lease_s=10, wait=True, dry_run=False, **changes):
         changes = {"address": self.address, "poll_s": 0.02, "timeout_s": 5} | changes
@@ -107,7 +107,7 @@ class Rig:
         for server in self._servers:
             await server.close()
 
-    async def _start(self, server, framing):
+    async def start(self, server, framing="tcp"):
         answer = server.answer
         server.answer = lambda unit, request: self.requests.append(request) or answer(unit, request)
         await server.start()

@@ -58,7 +58,7 @@ async def test_it_powers_down_at_night_and_wakes_with_other_models(rig):
     inverter.wire.silent = True
     await rig.error("pv", "is asleep")
     await rig.simulate(pv(simulation={"models": "legacy"}))
-    server.inverters[1] = rig.inverters["pv"]
+    server.units[1] = rig.inverters["pv"]
     await rig.until(lambda: not rig.pool.errors())
     await rig.insist("pv", 4)
     assert rig.plants["pv"].output_kw == approx(4)

@@ -6,7 +6,8 @@ from dcn.devices.settings import DeviceSettings
 from dcn.devices.sunspec import scan as points
 from dcn.devices.sunspec.control import WATTS_704, WINDOW_124, Controller, choose
 from dcn.devices.sunspec.model import Model
-from dcn.devices.sunspec.scan import LayoutChangedError, Scan, refresh, scan
+from dcn.devices.sunspec.reader import LayoutChangedError, refresh
+from dcn.devices.sunspec.scan import Scan, scan
 from dcn.devices.words import Write
 from dcn.protocol.site.model import Reading
 

@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dcn.devices import words
-from dcn.devices.words import NumberType
+from dcn.devices.words import MOST_REGISTERS, NumberType
 
 MARKER = [0x5375, 0x6E53]  # "SunS"
 END_ID = 0xFFFF
+HEADER = 2
+"""A model's id and length."""
 
 _NUMBERS: dict[str, tuple[NumberType, list[int]]] = {
     # How each SunSpec type is stored, and the value that means "not implemented".
@@ -50,15 +52,37 @@ def definitions() -> Mapping[int, Mapping[str, Point]]:
     return models
 
 
+@cache
+def _extent(model_id: int) -> int:
+    ends = (point.offset + point.size for point in definitions()[model_id].values())
+    return max(end for end in ends if end <= MOST_REGISTERS)
+
+
+@cache
+def _factor_offsets(model_id: int) -> tuple[int, ...]:
+    return tuple(p.offset for p in definitions()[model_id].values() if p.type == "sunssf")
+
+
 class Model:
     """Its `words` start at the id register. A point beyond them counts as not implemented."""
 
-    __slots__ = ("address", "id", "length", "points", "words")
+    __slots__ = ("address", "id", "length", "pieces", "points", "words")
 
     def __init__(self, model_id: int, address: int, length: int) -> None:
         self.id, self.address, self.length = model_id, address, length
         self.points = definitions().get(model_id, {})
         self.words = [model_id, length]
+        self.pieces: list[tuple[int, int]] | None = None
+        """The spans of offsets that can be read, if the device refuses the model as a whole."""
+
+    @property
+    def extent(self) -> int:
+        """How many registers hold those of its points that one request can reach."""
+        return min(_extent(self.id), self.length + HEADER)
+
+    @property
+    def factor_offsets(self) -> tuple[int, ...]:
+        return _factor_offsets(self.id)
 
     @classmethod
     def blank(cls, model_id: int, address: int) -> "Model":
@@ -82,6 +106,13 @@ class Model:
             return (registers[0] ^ 0x8000) - 0x8000
         value = words.decode(registers, number_type)
         return value if math.isfinite(value) else None
+
+    def is_refused(self, name: str) -> bool:
+        """The device has the point's registers, and will not show them."""
+        offset = self.points[name].offset
+        if self.pieces is None or offset >= self.extent:
+            return False
+        return not any(start <= offset < end for start, end in self.pieces)
 
     def exponent(self, name: str) -> int | None:
         """The point's scale factor: 0 if it needs none, None if that is missing or absurd."""

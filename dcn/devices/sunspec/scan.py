@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
-from dcn.devices.bus import MOST_REGISTERS, Bus
-from dcn.devices.faults import DeviceError, NotSunSpecError, RefusedError, SilentError
+from dcn.devices.bus import Bus
+from dcn.devices.faults import NotSunSpecError, RefusedError, SilentError
 from dcn.devices.sunspec.model import END_ID, MARKER, Model
+from dcn.devices.sunspec.reader import load, read_nonzero
 
 BASES = (40_000, 0, 50_000)
 MOST_MODELS = 100
-_ATTEMPTS = 3
 
 Source = tuple[tuple[int, str], ...]
 """The points that can give a quantity, the preferred one first."""
@@ -16,10 +16,13 @@ Source = tuple[tuple[int, str], ...]
 _INVERTERS = (101, 102, 103, 111, 112, 113)
 POWER: Source = ((701, "W"), *((model, "W") for model in _INVERTERS))
 STATE: Source = ((701, "InvSt"), *((model, "St") for model in _INVERTERS))
+REACTIVE_POWER: Source = ((701, "Var"), *((model, "VAr") for model in _INVERTERS))
+METER_POWER: Source = tuple((model, "W") for model in (201, 202, 203, 204, 211, 212, 213, 214))
 AVAILABLE: Source = ((122, "WAval"),)
 BATTERY_POWER: Source = ((802, "W"),)
 SOC: Source = ((713, "SoC"), (802, "SoC"), (124, "ChaState"))
 RESERVE: Source = ((802, "SoCRsvMin"), (124, "MinRsvPct"))
+CEILING: Source = ((802, "SocRsvMax"),)
 ENERGY: Source = ((713, "WHRtg"), (802, "WHRtg"), (120, "WHRtg"))
 RATING: Source = ((702, "WMaxRtg"), (120, "WRtg"), (702, "WMax"), (121, "WMax"))
 MAXIMUM: Source = ((702, "WMax"), (121, "WMax"), (702, "WMaxRtg"), (120, "WRtg"))
@@ -38,12 +41,11 @@ DISCHARGE: Source = (
     (120, "MaxDisChaRte"),
     (124, "WChaMax"),
 )
+APPARENT: Source = ((702, "VAMax"), (121, "VAMax"), (702, "VAMaxRtg"), (120, "VARtg"))
+INJECTED: Source = ((702, "VarMaxInj"), (121, "VArMaxQ1"), (702, "VarMaxInjRtg"), (120, "VArRtgQ1"))
+ABSORBED: Source = ((702, "VarMaxAbs"), (121, "VArMaxQ4"), (702, "VarMaxAbsRtg"), (120, "VArRtgQ4"))
 
 STATES = ("off", "sleeping", "starting", "running", "throttled", "stopping", "fault", "standby")
-
-
-class LayoutChangedError(DeviceError):
-    """A model is no longer where it was found."""
 
 
 @dataclass(slots=True)
@@ -53,6 +55,10 @@ class Scan:
     end_marker: bool
     models: dict[int, Model]
     """The first of each id that this package knows."""
+
+    def candidates(self, source: Source) -> list[tuple[Model, str]]:
+        """The points in models that it has, whether or not they hold a value now."""
+        return [(self.models[model], name) for model, name in source if model in self.models]
 
     def find(self, source: Source) -> tuple[Model, str] | None:
         for model_id, name in source:
@@ -99,44 +105,14 @@ async def scan(bus: Bus, unit: int) -> Scan:
         if model.points and address + length + 2 <= 0x10000:
             found.models.setdefault(model_id, model)
         address += length + 2
-    for model in list(found.models.values()):
-        last = "Tmp_SF" if model.id == 701 else list(model.points)[-1]
-        try:
-            await refresh(bus, unit, [(model, min(model.reach(last), MOST_REGISTERS))])
-        except RefusedError as error:
-            if error.code not in (2, 3):
-                raise
-            del found.models[model.id]
+    for model in found.models.values():
+        await load(bus, unit, model)
     return found
-
-
-async def refresh(bus: Bus, unit: int, run: list[tuple[Model, int]]) -> None:
-    """Read the first registers of each of some neighbouring models, in one request.
-
-    A value and its scale factor therefore always come from the same instant. Each model's id is
-    read with it, which shows up frames of zeros and a layout that has moved.
-    """
-    start = run[0][0].address
-    registers = await _read_nonzero(bus, unit, start, run[-1][0].address + run[-1][1] - start)
-    if not any(registers):
-        raise SilentError("sends nothing but zeros")
-    if any(registers[model.address - start] != model.id for model, _ in run):
-        raise LayoutChangedError("has moved its SunSpec models")
-    for model, count in run:
-        offset = model.address - start
-        model.words[:count] = registers[offset : offset + count]
-
-
-async def _read_nonzero(bus: Bus, unit: int, address: int, count: int) -> list[int]:
-    for _ in range(_ATTEMPTS):
-        if any(registers := await bus.read(unit, address, count)):
-            break
-    return registers
 
 
 async def _read_header(bus: Bus, unit: int, address: int) -> list[int]:
     try:
-        return await _read_nonzero(bus, unit, address, 2)
+        return await read_nonzero(bus, unit, address, 2)
     except RefusedError:
         # Some devices have an end marker with no length after it.
         if await bus.read(unit, address, 1) == [END_ID]:
@@ -145,25 +121,28 @@ async def _read_header(bus: Bus, unit: int, address: int) -> list[int]:
 
 
 async def _find_base(bus: Bus, unit: int) -> int:
-    silence: SilentError | None = None
+    silences: dict[int, SilentError] = {}
     answered = False
-    for base in BASES:
+    bases = list(BASES)
+    for base in bases:
         try:
-            if await _read_nonzero(bus, unit, base, len(MARKER)) == MARKER:
+            if await read_nonzero(bus, unit, base, len(MARKER)) == MARKER:
                 return base
-            answered = True
         except RefusedError as error:
             if error.code not in (1, 2, 3):
                 raise
-            answered = True
         except SilentError as error:
             # Some devices ignore a read of registers that they lack. On a shared bus, though,
             # every time-out holds up the other units.
             if bus.shared and not answered:
                 raise
-            silence = silence or error
-    if silence is not None and not answered:
-        raise silence
+            silences.setdefault(base, error)
+            continue
+        if not answered:
+            bases += silences  # It may only now have begun to listen.
+        answered = True
+    if not answered:
+        raise silences[BASES[0]]
     raise NotSunSpecError(
         "answers MODBUS but is not a SunSpec device (no marker at 40000, 0 or 50000): switch "
         "SunSpec on in its settings, check the unit, or describe it in a register map"
