@@ -1,5 +1,6 @@
 """The `[protocol]` table, which every member of a fleet shares, and the times derived from it."""
 
+import math
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -10,6 +11,15 @@ Measure = Literal["devices", "meters"]
 
 MAX_HOLD_S = 31 * 86_400
 MAX_COMMAND_NODES = 32
+
+_CROSSINGS_PER_LEASE = 10
+"""A dead root is missed after 0.24 of a lease, and must be replaced by 0.85. That takes four
+crossings: the news, the new tree, its sums and its answer. The rest is room for jitter."""
+
+
+def needed_lease_s(crossing_s: float) -> float:
+    """The shortest `lease_s`, in whole seconds, for a fleet that a message crosses in this time."""
+    return float(max(1, math.ceil(round(_CROSSINGS_PER_LEASE * crossing_s, 6))))
 
 
 class ProtocolSettings(BaseModel):
