@@ -13,8 +13,8 @@ import threading
 from dataclasses import asdict, replace
 from time import monotonic
 
-from aggregator.connection import Connection
 from aggregator.orders import Order, Release, Send
+from aggregator.reach.connection import Connection
 from dcn.cli import exit_code
 from dcn.errors import DcnError, InputError
 from dcn.node import loop

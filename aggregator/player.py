@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from time import monotonic
 from typing import TextIO
 
-from aggregator.access import Access
 from aggregator.orders import Receipt, Send, UnreachableError
+from aggregator.reach.access import Access
 from dcn.files.series.signal import Signal
 from dcn.protocol.settings import MAX_HOLD_S
 from dcn.protocol.status import FleetStatus

@@ -4,7 +4,6 @@ import argparse
 import json
 from time import monotonic
 
-from aggregator.access import Access
 from aggregator.alarms import in_contact, width_kw
 from aggregator.commands.common import (
     Progress,
@@ -14,6 +13,7 @@ from aggregator.commands.common import (
     parse_duration,
 )
 from aggregator.orders import Order, Receipt, Send, Snapshot
+from aggregator.reach.access import Access
 from dcn.errors import DcnError
 from dcn.node import loop
 from dcn.protocol.status import FleetStatus

@@ -6,8 +6,8 @@ from datetime import UTC, datetime, timedelta
 
 from aggregator.commands.common import add_config, load_settings, parse_duration
 from aggregator.config import journal_path
-from aggregator.export import export
-from aggregator.journal import COLUMNS, Journal
+from aggregator.journal.database import COLUMNS, Journal
+from aggregator.journal.export import export
 from dcn.errors import InputError
 
 

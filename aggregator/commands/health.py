@@ -2,9 +2,9 @@
 
 import argparse
 
-from aggregator.client import ServiceClient
 from aggregator.commands.common import add_config, load_settings
 from aggregator.config import fleet_id
+from aggregator.reach.service import ServiceClient
 from dcn.errors import DcnError
 from dcn.node import loop
 

@@ -3,7 +3,6 @@
 import argparse
 import json
 
-from aggregator.access import Access
 from aggregator.commands.common import (
     Progress,
     add_fleet_options,
@@ -11,6 +10,7 @@ from aggregator.commands.common import (
     load_settings,
 )
 from aggregator.orders import Snapshot
+from aggregator.reach.access import Access
 from dcn.node import loop
 from dcn.settings.aggregator import AggregatorSettings
 from dcn.units import format_duration, format_power

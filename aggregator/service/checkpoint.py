@@ -4,8 +4,8 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from aggregator.connection import aged
-from aggregator.journal import Checkpoint
+from aggregator.journal.database import Checkpoint
+from aggregator.reach.connection import aged
 from dcn.protocol import wire
 from dcn.protocol.messages import Command
 

@@ -13,11 +13,11 @@ import structlog
 
 from aggregator.alarms import DeliveryWatch, fleet_alarms, in_contact
 from aggregator.config import fleet_id
-from aggregator.connection import Connection
-from aggregator.journal import Entry, Request, Sample
+from aggregator.journal.database import Entry, Request, Sample
+from aggregator.journal.recorder import Recorder
 from aggregator.orders import Alarm, Order, Receipt, RefusedError, Snapshot, intent
+from aggregator.reach.connection import Connection
 from aggregator.service import checkpoint
-from aggregator.service.recorder import Recorder
 from dcn.errors import DcnError
 from dcn.protocol.messages import NO_COMMAND, Command
 from dcn.settings.aggregator import AggregatorSettings

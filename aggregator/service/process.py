@@ -12,11 +12,11 @@ import structlog
 import uvicorn
 
 from aggregator.config import MAKE_TOKEN, journal_path, read_token
-from aggregator.service.api import create_app
+from aggregator.journal.recorder import Recorder
 from aggregator.service.desk import Desk
-from aggregator.service.guard import Policy, host_name
-from aggregator.service.recorder import Recorder
-from aggregator.service.scada import ScadaServer
+from aggregator.service.http.api import create_app
+from aggregator.service.http.guard import Policy, host_name
+from aggregator.service.scada.modbus import ScadaServer
 from dcn.errors import DcnError, InputError
 from dcn.node.links import addresses
 from dcn.node.notify import Notifier

@@ -7,7 +7,7 @@ import pytest
 import structlog
 
 from aggregator.cli import main
-from aggregator.connection import Connection
+from aggregator.reach.connection import Connection
 from dcn.node.logs import flush_logs
 from dcn.settings.aggregator import load_aggregator
 from tests.aggregator.support import PATIENCE_S, Fleet, Service, battery

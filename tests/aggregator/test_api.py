@@ -14,7 +14,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 from pymodbus.client import ModbusTcpClient
 
-from aggregator.service.scada import MAX_CONNECTIONS
+from aggregator.service.scada.modbus import MAX_CONNECTIONS
 from tests.aggregator.support import (
     HOST,
     PATIENCE_S,

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from aggregator import access
+from aggregator.reach import access
 from dcn import __version__
 from dcn.provision.certificates import Authority
 from tests.aggregator.support import PATIENCE_S, battery, end, read_line, wait_for

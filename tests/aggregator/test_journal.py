@@ -9,11 +9,12 @@ from datetime import UTC, datetime
 import pytest
 
 from aggregator.alarms import DeliveryWatch, fleet_alarms
-from aggregator.export import export
-from aggregator.journal import Batch, Entry, Journal, Request, Sample
-from aggregator.service import checkpoint, recorder
+from aggregator.journal import recorder
+from aggregator.journal.database import Batch, Entry, Journal, Request, Sample
+from aggregator.journal.export import export
+from aggregator.journal.recorder import Recorder
+from aggregator.service import checkpoint
 from aggregator.service.checkpoint import Clocks
-from aggregator.service.recorder import Recorder
 from dcn.errors import InputError
 from dcn.protocol.messages import Command
 from dcn.protocol.status import FleetStatus

@@ -12,7 +12,7 @@ from contextlib import closing
 import httpx
 import pytest
 
-from aggregator.journal import Journal
+from aggregator.journal.database import Journal
 from tests.aggregator.support import PATIENCE_S, TOKEN, free_address, wait_for, with_token
 
 

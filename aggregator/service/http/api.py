@@ -17,16 +17,16 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from pydantic import AwareDatetime
 from starlette.types import ASGIApp
 
-from aggregator.export import export
-from aggregator.journal import Entry, Journal, Sample, Table
+from aggregator.journal.database import Entry, Journal, Sample, Table
+from aggregator.journal.export import export
 from aggregator.orders import Order, Receipt, RefusedError, Release, Send, Snapshot
 from aggregator.service.desk import Desk
-from aggregator.service.guard import Guard, Policy
-from aggregator.service.metrics import Metrics
+from aggregator.service.http.guard import Guard, Policy
+from aggregator.service.http.metrics import Metrics
 from dcn import __version__
 from dcn.errors import DcnError
 
-_PAGE = Path(__file__).parent / "page"
+_PAGE = Path(__file__).parents[1] / "page"
 _HISTORY_POINTS = 600
 _READY_WAIT_S = 2.0
 """An order waits this long for links that are just coming up."""

@@ -7,10 +7,10 @@ from time import monotonic
 from typing import Self
 
 from aggregator.alarms import fleet_alarms, in_contact
-from aggregator.client import ServiceClient, ServiceGoneError
 from aggregator.config import fleet_id, read_token
-from aggregator.connection import Connection
 from aggregator.orders import Order, Receipt, Snapshot, UnreachableError, new_request_id
+from aggregator.reach.connection import Connection
+from aggregator.reach.service import ServiceClient, ServiceGoneError
 from dcn.settings.aggregator import AggregatorSettings
 
 REACH_S = 5.0

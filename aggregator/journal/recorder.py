@@ -12,7 +12,15 @@ from typing import TypeVar
 
 import structlog
 
-from aggregator.journal import Batch, Checkpoint, DiskError, Entry, Journal, Request, Sample
+from aggregator.journal.database import (
+    Batch,
+    Checkpoint,
+    DiskError,
+    Entry,
+    Journal,
+    Request,
+    Sample,
+)
 from dcn.errors import DcnError
 
 T = TypeVar("T")

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 
-from aggregator.journal import COLUMNS, Journal, Table
+from aggregator.journal.database import COLUMNS, Journal, Table
 from dcn.units import csv_text
 
 

@@ -1,0 +1,1 @@
+"""The service's record on disk: commands, totals and the schedule."""

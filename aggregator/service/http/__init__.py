@@ -1,0 +1,1 @@
+"""The HTTP port: who may speak, the routes, and the metrics."""
