@@ -1,9 +1,11 @@
 """The fleet's certificate authority.
 
 A certificate names its holder by id (the subject's CN) and role (its OU). It names no host, so a
-site can change its address and keep its certificate.
+site can change its address and keep its certificate. Once a holder has been revoked, its new
+certificates also carry a generation: see `dcn.node.links.revoked`.
 """
 
+import fcntl
 import os
 import secrets
 import tempfile
@@ -13,6 +15,7 @@ from pathlib import Path
 from typing import Literal, Self
 
 from dcn.errors import DcnError, InputError, MissingExtraError
+from dcn.node.links.revoked import Revoked
 
 try:
     from cryptography import x509
@@ -46,6 +49,7 @@ class Identity:
     id: str
     role: Role
     expires: datetime
+    revoked: bool = False
 
 
 class Authority:
@@ -57,6 +61,7 @@ class Authority:
         self.directory = directory
         self._certificate = certificate
         self._key = key
+        self._revoked = Revoked.read(directory / CA_FILE)
 
     @classmethod
     def create(cls, directory: Path | str) -> Self:
@@ -111,23 +116,24 @@ class Authority:
     def issue(
         self, id: str, role: Role, out_dir: Path | str, *, days: float = VALID_DAYS
     ) -> Identity:
-        """Write `ca.pem`, `cert.pem` and `key.pem`. A key that is already there is kept."""
+        """Write `ca.pem`, `cert.pem` and `key.pem`. A key that is there is kept, if unrevoked."""
         out_dir = Path(out_dir)
-        self.inspect(id, role, out_dir)
+        held = self.inspect(id, role, out_dir)
         now = _now()
         if self.expires <= now:
             raise InputError(f"{self.directory}: the authority expired on {self.expires:%Y-%m-%d}")
         expires = min(now + timedelta(days=min(days, AUTHORITY_DAYS)), self.expires)
 
         out_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if (out_dir / KEY_FILE).exists():
+        # Anyone can fetch a node's certificate, so a key that may be lost must never get another.
+        may_be_lost = self._revoked.generation(role, id) and not (held and key_matches(out_dir))
+        if (out_dir / KEY_FILE).exists() and not may_be_lost:
             key = _read_key(out_dir / KEY_FILE)
         else:
             key = _new_key()
             write_file(out_dir / KEY_FILE, _key_pem(key), private=True)
         certificate = self._sign(id, role, key, expires)
-        if not (out_dir / CA_FILE).exists():
-            write_file(out_dir / CA_FILE, _pem(self._certificate))
+        self.share(out_dir)
         write_file(out_dir / CERTIFICATE_FILE, _pem(certificate))
         return Identity(id, role, certificate.not_valid_after_utc)
 
@@ -136,8 +142,44 @@ class Authority:
         held = self.identify(out_dir)
         return self.issue(held.id, held.role, out_dir, days=days)
 
+    def revoke(self, id: str, role: Role) -> None:
+        """Void every certificate that this holder has had so far. `share` passes the news on."""
+        check_id(id)
+        lock = os.open(self.directory / CA_KEY_FILE, os.O_RDONLY)
+        try:
+            # Of two runs at once, neither may undo the other.
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            known = Revoked.read(self.directory / CA_FILE)
+            self._revoked = known | Revoked({(role, id): known.generation(role, id) + 1})
+            write_file(self.directory / CA_FILE, self._trust_file(), durable=True)
+        finally:
+            os.close(lock)
+
+    def share(self, out_dir: Path) -> bool:
+        """Bring a folder's `ca.pem` up to date with the revocations, and say if that changed it."""
+        path = out_dir / CA_FILE
+        if path.exists() and self._check_copy(path) == self._revoked:
+            return False
+        write_file(path, self._trust_file())
+        return True
+
+    def _trust_file(self) -> bytes:
+        return self._revoked.text.encode() + _pem(self._certificate)
+
+    def _check_copy(self, path: Path) -> Revoked:
+        """The list in a copy of our `ca.pem`, which must hold nothing that ours does not."""
+        if _read_certificate(path) != self._certificate:
+            raise InputError(f"{path}: not the authority in {self.directory}")
+        theirs = Revoked.read(path)
+        if theirs | self._revoked != self._revoked:
+            raise InputError(
+                f"{path}: lists revocations that {self.directory / CA_FILE} lacks; "
+                "if the authority is from a backup, copy this file over that one"
+            )
+        return theirs
+
     def inspect(self, id: str, role: Role, out_dir: Path) -> Identity | None:
-        """Refuse a folder that is somebody else's, and return the certificate it has, if any."""
+        """Refuse a folder that is somebody else's, and return its certificate, unless revoked."""
         check_id(id)
         if role not in ROLES:
             raise InputError(f"role {role!r}: expected one of {', '.join(ROLES)}")
@@ -151,10 +193,9 @@ class Authority:
                     f"{out_dir / CERTIFICATE_FILE}: belongs to {held.role} {held.id!r}, "
                     f"not to {role} {id!r}; choose another folder"
                 )
-        trusted = out_dir / CA_FILE
-        if trusted.exists() and _read_certificate(trusted) != self._certificate:
-            raise InputError(f"{trusted}: not the authority in {self.directory}")
-        return held
+        if (out_dir / CA_FILE).exists():
+            self._check_copy(out_dir / CA_FILE)
+        return None if held is None or held.revoked else held
 
     def identify(self, out_dir: Path | str) -> Identity:
         """Whose certificate a folder holds. One that this authority did not sign is refused."""
@@ -166,20 +207,22 @@ class Authority:
             raise InputError(f"{path}: not issued by the authority in {self.directory}") from None
         ids = certificate.subject.get_attributes_for_oid(NameOID.COMMON_NAME)
         units = certificate.subject.get_attributes_for_oid(NameOID.ORGANIZATIONAL_UNIT_NAME)
+        marks = certificate.subject.get_attributes_for_oid(NameOID.GENERATION_QUALIFIER)
+        generation = int(marks[0].value) if marks else 0
         for role in ROLES:
             if len(ids) == 1 and [unit.value for unit in units] == [role]:
-                return Identity(str(ids[0].value), role, certificate.not_valid_after_utc)
+                id = str(ids[0].value)
+                revoked = generation < self._revoked.generation(role, id)
+                return Identity(id, role, certificate.not_valid_after_utc, revoked)
         raise InputError(f"{path}: carries no id and role")
 
     def _sign(
         self, id: str, role: Role, key: ec.EllipticCurvePrivateKey, expires: datetime
     ) -> x509.Certificate:
-        subject = x509.Name(
-            [
-                x509.NameAttribute(NameOID.ORGANIZATIONAL_UNIT_NAME, role),
-                x509.NameAttribute(NameOID.COMMON_NAME, id),
-            ]
-        )
+        parts = {NameOID.ORGANIZATIONAL_UNIT_NAME: str(role), NameOID.COMMON_NAME: id}
+        if generation := self._revoked.generation(role, id):
+            parts[NameOID.GENERATION_QUALIFIER] = str(generation)
+        subject = x509.Name([x509.NameAttribute(*part) for part in parts.items()])
         # An aggregator only dials, so TLS itself refuses one that poses as a node.
         uses = [ExtendedKeyUsageOID.CLIENT_AUTH]
         if role == "node":
@@ -208,11 +251,11 @@ def key_matches(out_dir: Path) -> bool:
     return _read_key(out_dir / KEY_FILE).public_key() == certificate.public_key()
 
 
-def write_file(path: Path, content: bytes, *, private: bool = False) -> None:
+def write_file(path: Path, content: bytes, *, private: bool = False, durable: bool = False) -> None:
     """Replace a file in one step. It is born with mode 0600, and a private one stays so."""
     descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
     try:
-        _fill(descriptor, content, durable=private)
+        _fill(descriptor, content, durable=private or durable)
         if not private:
             os.chmod(temporary, 0o644)
         os.replace(temporary, path)

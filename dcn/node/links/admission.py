@@ -1,7 +1,8 @@
 """Who may hold a link: what each end says in the opening handshake, and the checks on it."""
 
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from http import HTTPStatus
 from typing import Literal
 from urllib.parse import parse_qsl, urlencode
@@ -9,6 +10,7 @@ from urllib.parse import parse_qsl, urlencode
 from websockets.datastructures import Headers
 
 from dcn.errors import InputError
+from dcn.node.links.revoked import Revoked
 from dcn.node.links.tls import Credentials, Identity
 from dcn.node.logs import printable
 from dcn.protocol.settings import ProtocolSettings
@@ -16,11 +18,16 @@ from dcn.settings.fields import is_loopback, split_address
 
 HEADER = "Dcn-Link"
 _OPPOSITE = {"both": "both", "in": "out", "out": "in"}
+_UNSAID = {"measure": "devices"}
+"""What release 0.1 does, where it says nothing. It does not check these either, so we must."""
+_LOWER_ID_DIALS = "the lower id dials"
+"""How release 0.1 ends its refusal of a dial from a higher id."""
 
 
 @dataclass(frozen=True, slots=True)
 class Peer:
     address: str | None
+    """None if it cannot be dialled."""
     direction: Literal["both", "in", "out"] = "both"
 
 
@@ -31,7 +38,22 @@ class Refusal(Exception):
         super().__init__(reason)
         self.status = status
         self.peer = peer
-        """The neighbour, if it is one and only its settings are wrong."""
+        """The neighbour, if it is one and only its settings or its certificate are wrong."""
+
+
+@dataclass(frozen=True, slots=True)
+class Standing:
+    """What a member says of itself in a handshake, beyond its settings. Release 0.1 says none."""
+
+    run: str = ""
+    """Differs each time the member starts."""
+    turn: int = 0
+    """Counts its requests and answers in that run."""
+    revoked: int = 0
+    """The count of its list of revoked certificates."""
+
+    def precedes(self, other: "Standing") -> bool:
+        return self.run == other.run and self.turn < other.turn
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,7 +78,18 @@ class Policy:
     def is_node(self) -> bool:
         return self.own.role == "node"
 
-    def dials(self, peer: str) -> bool:
+    @property
+    def trust(self) -> tuple[frozenset[bytes] | None, bool]:
+        """What every link rests on. If it changes, each must be made again."""
+        credentials = self.credentials
+        return (credentials.authorities, False) if credentials else (None, self.allow_plaintext)
+
+    @property
+    def revoked(self) -> Revoked:
+        return self.credentials.revoked if self.credentials else Revoked()
+
+    def leads(self, peer: str) -> bool:
+        """Either end may dial. If both do at once, the dial of the end that leads is kept."""
         return not self.is_node or self.own.id < peer
 
     def is_safe(self, host: str) -> bool:
@@ -69,13 +102,13 @@ class Policy:
                 "add a [tls] table, or on a network that you trust, allow_plaintext = true"
             )
 
-    def greeting(self, to: str) -> str:
+    def greeting(self, to: str, standing: Standing) -> str:
         """The value of our handshake header."""
         direction = self.peers[to].direction if to in self.peers else "both"
         fields = {"id": self.own.id, "role": self.own.role, "to": to, "direction": direction}
-        return urlencode(fields | self._shared())
+        return urlencode(fields | self._shared() | asdict(standing))
 
-    def admit(self, headers: Headers, certified: Identity | None) -> Identity:
+    def admit(self, headers: Headers, certified: Identity | None) -> tuple[Identity, Standing]:
         """Check a dialler's request. `certified` is from its certificate, if the link has TLS."""
         if "Origin" in headers:
             raise Refusal("browsers are refused")
@@ -94,21 +127,20 @@ class Policy:
                 raise Refusal(f"{self.own} is not a command node")
         elif caller.role != "node" or caller.id not in self.peers:
             raise Refusal(f"{_show(caller)} is not a neighbour of {self.own}")
-        elif self.dials(caller.id):
-            raise Refusal(f"{caller} may not dial {self.own}: the lower id dials")
         self._compare(caller, said)
-        return caller
+        return caller, _standing(said)
 
-    def check_answer(self, headers: Headers, peer: str) -> None:
+    def check_answer(self, headers: Headers, peer: str) -> Standing:
         """Check the response of the node that we dialled."""
         said = _read(headers)
         server = Identity(said.get("id", ""), said.get("role", ""))
         check_server(server, peer)
         self._compare(server, said)
+        return _standing(said)
 
     def _shared(self) -> dict[str, str]:
         protocol = self.protocol
-        names = ["weights", "sharing", "lease_s"]
+        names = ["weights", "sharing", "measure", "lease_s"]
         if protocol.weights == "uniform":
             # Every node must end its epochs at the same iteration, and stop in the same one.
             names += ["diameter", "max_delay", "tolerance"]
@@ -117,7 +149,7 @@ class Policy:
     def _compare(self, other: Identity, said: Mapping[str, str]) -> None:
         between_nodes = self.is_node and other.role == "node"
         for name, ours in self._shared().items():
-            theirs = printable(said.get(name, "missing"), 32)
+            theirs = printable(said.get(name, _UNSAID.get(name, "missing")), 32)
             # An aggregator takes no part in consensus, but it times shares by the lease.
             if theirs != ours and (between_nodes or name == "lease_s"):
                 raise Refusal(
@@ -139,6 +171,18 @@ class Policy:
 def check_server(found: Identity, peer: str) -> None:
     if found != Identity(peer, "node"):
         raise Refusal(f"expected node {peer!r} at that address, but found {_show(found)}")
+
+
+def takes_no_dial(refusal: str) -> bool:
+    return refusal.endswith(_LOWER_ID_DIALS)
+
+
+def _standing(said: Mapping[str, str]) -> Standing:
+    def number(name: str) -> int:
+        text = said.get(name, "")
+        return int(text) if re.fullmatch(r"[0-9]{1,18}", text) else 0
+
+    return Standing(said.get("run", ""), number("turn"), number("revoked"))
 
 
 def _read(headers: Headers) -> dict[str, str]:

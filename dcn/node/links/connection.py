@@ -20,6 +20,7 @@ from websockets.server import ServerProtocol
 
 from dcn.node import limits
 from dcn.node.links import frames, tls
+from dcn.node.links.admission import Standing
 from dcn.node.logs import printable
 from dcn.protocol.messages import Message
 from dcn.protocol.wire import WireError, decode
@@ -30,6 +31,19 @@ _FAREWELL_S = 1.0
 _MUTE_S = 120.0
 _TLS_HANDSHAKE = b"\x16\x03"
 _MISMATCH = b"HTTP/1.1 400 Bad Request\r\nContent-Length: 28\r\n\r\nboth ends need a [tls] table"
+
+
+class _Unconnected(asyncio.Transport):
+    """Stands in until the loop has made the connection, which may be given up before then."""
+
+    def is_closing(self) -> bool:
+        return True
+
+    def abort(self) -> None:
+        pass
+
+
+_UNCONNECTED = _Unconnected()
 
 
 class Owner(Protocol):
@@ -55,13 +69,15 @@ class Connection(asyncio.Protocol):
         self.session = session
         self.peer = ""
         self.host = ""
+        self.standing = Standing()
+        """The peer's, from the handshake."""
         self.is_incoming = isinstance(websocket, ServerProtocol)
         self.from_aggregator = False
         self.is_open = False
         self.is_ended = False
         self._owner = owner
         self._loop = asyncio.get_running_loop()
-        self._transport: asyncio.Transport
+        self._transport: asyncio.Transport = _UNCONNECTED
         self._timer: asyncio.TimerHandle | None = None
         self._rate = limits.Bucket(limits.MESSAGES_PER_S, limits.MESSAGES_PER_S)
         self._handshake_bytes = 0

@@ -9,46 +9,33 @@ There are no heartbeats here. The protocol object decides when a peer is dead.
 
 import asyncio
 import contextlib
-import itertools
-import random
+import math
 import socket
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from http import HTTPStatus
+from functools import partial
 from time import monotonic
 from typing import Protocol
-from urllib.parse import quote
 
 import structlog
-from websockets.client import ClientProtocol
 from websockets.frames import CloseCode
 from websockets.http11 import Request, Response
-from websockets.protocol import State
-from websockets.server import ServerProtocol
-from websockets.typing import Subprotocol
-from websockets.uri import WebSocketURI
 
 from dcn.node import limits
-from dcn.node.links import addresses
-from dcn.node.links.admission import HEADER, Peer, Policy, Refusal, check_server
+from dcn.node.links.admission import Peer, Policy, Refusal
 from dcn.node.links.connection import Connection
-from dcn.node.links.tls import Credentials, Identity, Session
-from dcn.node.logs import printable
+from dcn.node.links.dialler import PATIENCE_S, Dialler, Failure
+from dcn.node.links.handshake import Handshakes
+from dcn.node.links.tls import Credentials, Identity
 from dcn.protocol.effects import Effects
 from dcn.protocol.messages import Command, Message, Ping, Report
-from dcn.protocol.wire import MAX_MESSAGE_BYTES, SUBPROTOCOL, encode
-from dcn.settings.fields import split_address
+from dcn.protocol.wire import encode
 
 __all__ = ["Counters", "Credentials", "Identity", "Links", "Member", "Peer", "Policy"]
 
-_FIRST_REDIAL_S = 0.05
-_LAST_REDIAL_S = 1.0
-"""Well inside a lease, so that a link is back soon after its fault ends."""
-_PATIENCE_S = 10.0
-"""Nodes start in any order, so a neighbour that is not there yet is no news."""
 _GOODBYE_S = 0.5
-_SUBPROTOCOLS = (Subprotocol(SUBPROTOCOL),)
+_NOT_DIALLED = "it has no address here, and has not dialled"
 
 
 class Member(Protocol):
@@ -83,7 +70,6 @@ class Links:
         wake: Callable[[], None],
         on_error: Callable[[str], None] = lambda _: None,
     ) -> None:
-        self.policy = policy
         self.counters = Counters()
         self.problems: dict[str, str] = {}
         """Why each peer that is down is down, as far as is known."""
@@ -92,40 +78,52 @@ class Links:
         self._member, self._wake, self._on_error = member, wake, on_error
         self._log = structlog.get_logger(**({"node": policy.own.id} if policy.is_node else {}))
         self._server: asyncio.AbstractServer | None = None
-        self._diallers: dict[str, asyncio.Task[None]] = {}
-        self._dialled: dict[Connection, asyncio.Future[tuple[str, bool]]] = {}
+        self._handshakes = Handshakes(self, policy, self.open)
+        self._diallers: dict[str, Dialler] = {}
+        self._refused_at: dict[str, float] = {}
         self._sockets: set[Connection] = set()
         self._strangers: dict[Connection, None] = {}
         """Incoming connections that are not links, oldest first."""
         self._arrivals = limits.Bucket(limits.CONNECTIONS_PER_S, 2 * limits.CONNECTIONS_PER_S)
-        self._aggregator_numbers = itertools.count(1)
         self._all_gone = asyncio.Event()
         self._closing = False
+
+    @property
+    def policy(self) -> Policy:
+        return self._handshakes.policy
+
+    def revocation_problem(self) -> str | None:
+        """Why `ca.pem` is known to lack a revocation, if it is."""
+        ours, advice = self.policy.revoked.count, "copy the authority's ca.pem here, and reload"
+        if self._handshakes.revoked.count > ours:
+            return f"ca.pem has lost revocations, which hold only until a restart: {advice}"
+        for connection in self.open.values():
+            if connection.session is not None and connection.standing.revoked > ours:
+                return f"ca.pem lacks revocations that {_label(connection)} has: {advice}"
+        return None
 
     async def start(self, sock: socket.socket | None = None) -> None:
         """Dial, and with a bound socket, listen too. The socket is closed with the links."""
         if sock is not None:
             self.policy.require_safe(sock.getsockname()[0], "listen")
             loop = asyncio.get_running_loop()
-            self._server = await loop.create_server(self._incoming, sock=sock)
+            self._server = await loop.create_server(self._handshakes.incoming, sock=sock)
         self._start_diallers()
 
     def update(self, policy: Policy) -> None:
         """Keep the links that the new policy would make again, and end the rest."""
-        old, self.policy = self.policy, policy
+        old = self.policy
+        self._handshakes.update(policy)
         changed = {id for id, peer in old.peers.items() if policy.peers.get(id) != peer}
-        trust_changed = _trust(old) != _trust(policy)
         for connection in list(self._sockets):
-            if trust_changed or connection.peer in changed:
+            if old.trust != policy.trust or connection.peer in changed:
                 connection.close("settings reloaded", CloseCode.GOING_AWAY, fault=False)
-        # `connected` turns away those that are still on their way.
-        self._dialled = {
-            c: outcome for c, outcome in self._dialled.items() if c.peer not in changed
-        }
+            elif self._handshakes.is_revoked(connection):
+                connection.close("the certificate has been revoked", CloseCode.POLICY_VIOLATION)
         for id in changed:
             self.problems.pop(id, None)
             if id in self._diallers:
-                self._diallers.pop(id).cancel()
+                self._diallers.pop(id).task.cancel()
         self._start_diallers()
 
     def apply(self, effects: Effects) -> None:
@@ -165,7 +163,9 @@ class Links:
                 await asyncio.wait_for(self._all_gone.wait(), _GOODBYE_S)
         for connection in list(self._sockets):
             connection.abort()
-        await asyncio.gather(*self._diallers.values(), return_exceptions=True)
+        await asyncio.gather(
+            *(each.task for each in self._diallers.values()), return_exceptions=True
+        )
 
     def mute(self) -> None:
         """Fall silent with the sockets left open, as a power cut does. `close` tidies up."""
@@ -178,7 +178,7 @@ class Links:
     def connected(self, connection: Connection) -> None:
         self._sockets.add(connection)
         incoming = connection.is_incoming
-        if self._closing or not (incoming or connection in self._dialled):
+        if self._closing or not (incoming or self._handshakes.is_dial(connection)):
             connection.abort()
         elif not self.policy.is_safe(connection.host):
             connection.abort("plain ws:// is refused off loopback", fault=True)
@@ -188,55 +188,25 @@ class Links:
             self._hold(connection)
 
     def secured(self, connection: Connection) -> None:
-        websocket = connection.websocket
-        if not isinstance(websocket, ClientProtocol):
-            return
-        try:
-            if connection.session is not None:
-                check_server(connection.session.peer, connection.peer)
-        except Refusal as refusal:
-            connection.close(str(refusal))
-            return
-        request = websocket.connect()
-        request.headers[HEADER] = self.policy.greeting(connection.peer)
-        websocket.send_request(request)
+        if not connection.is_incoming:
+            self._handshakes.ask(connection)
 
     def requested(self, connection: Connection, request: Request) -> None:
-        websocket, session = connection.websocket, connection.session
-        assert isinstance(websocket, ServerProtocol)
         try:
-            caller = self.policy.admit(request.headers, session.peer if session else None)
-            peer = caller.id if caller.role == "node" else self._name_aggregator()
+            peer = self._handshakes.answer(connection, request)
         except Refusal as refusal:
-            websocket.send_response(websocket.reject(refusal.status, f"{refusal}\n"))
-            if refusal.peer in self.policy.peers:
+            if refusal.peer in self.policy.peers and refusal.peer not in self.open:
                 self.problems[refusal.peer] = str(refusal)
+                self._refused_at[refusal.peer] = monotonic()
             connection.close(str(refusal))
             return
-        response = websocket.accept(request)
-        if response.status_code == HTTPStatus.SWITCHING_PROTOCOLS:
-            response.headers[HEADER] = self.policy.greeting(peer)
-        websocket.send_response(response)
-        if websocket.state is State.OPEN:
-            connection.flush()
+        if peer is not None:
             self._strangers.pop(connection, None)
             self._link(connection, peer)
-        else:
-            connection.close(printable(str(websocket.handshake_exc)))
 
     def answered(self, connection: Connection, response: Response) -> None:
-        if response.status_code != HTTPStatus.SWITCHING_PROTOCOLS:
-            said = bytes(response.body).decode(errors="replace").strip()
-            connection.close(f"refused: {printable(said) or f'HTTP {response.status_code}'}")
-        elif connection.websocket.handshake_exc is not None:
-            connection.close(printable(str(connection.websocket.handshake_exc)))
-        else:
-            try:
-                self.policy.check_answer(response.headers, connection.peer)
-            except Refusal as refusal:
-                connection.close(str(refusal), CloseCode.POLICY_VIOLATION)
-            else:
-                self._link(connection, connection.peer)
+        if self._handshakes.accepted(connection, response):
+            self._link(connection, connection.peer)
 
     def received(self, connection: Connection, message: Message, now: float) -> None:
         peer, kind = connection.peer, type(message)
@@ -257,14 +227,12 @@ class Links:
 
     def ended(self, connection: Connection, reason: str, fault: bool) -> None:
         peer = connection.peer
-        outcome = self._dialled.pop(connection, None)
-        if outcome is not None and not outcome.done():
-            outcome.set_result((reason, fault))
+        self._handshakes.conclude(connection, Failure(reason, "fault" if fault else "absent"))
         if self.open.get(peer) is connection:
             del self.open[peer]
             if not self._closing:
                 self._unlink(connection, reason, fault)
-        elif fault and outcome is None:
+        elif fault and connection.is_incoming:
             self.counters.refused += 1
             self._log.warning("connection refused", host=connection.host, reason=reason)
             self._on_error(f"refused {connection.host}: {reason}")
@@ -283,6 +251,9 @@ class Links:
         connection.from_aggregator = self.policy.is_node and peer not in self.policy.peers
         self.open[peer] = connection
         self.problems.pop(peer, None)
+        self._refused_at.pop(peer, None)
+        if peer in self._diallers:
+            self._diallers[peer].link_up()
         self.counters.opened += 1
         self._log.info("link up", peer=_label(connection))
         self._member.link_up(peer, monotonic())
@@ -291,6 +262,8 @@ class Links:
     def _unlink(self, connection: Connection, reason: str, fault: bool) -> None:
         peer = connection.peer
         self.counters.faults += fault
+        if peer in self._diallers:
+            self._diallers[peer].link_down(was_ours=not connection.is_incoming)
         if peer in self.policy.peers:
             self.problems[peer] = reason
         if fault or peer in self.policy.peers:
@@ -301,12 +274,6 @@ class Links:
         self._member.link_down(peer, monotonic())
         self._wake()
 
-    def _incoming(self) -> Connection:
-        credentials = self.policy.credentials
-        websocket = ServerProtocol(subprotocols=_SUBPROTOCOLS, max_size=MAX_MESSAGE_BYTES)
-        session = Session(credentials.server, server=True) if credentials else None
-        return Connection(self, websocket, session)
-
     def _hold(self, connection: Connection) -> None:
         """Make room at the cost of whichever host holds most, so that none can lock others out."""
         self._strangers[connection] = None
@@ -316,79 +283,34 @@ class Links:
             del self._strangers[oldest]
             oldest.abort("too many pending handshakes", fault=True)
 
-    def _name_aggregator(self) -> str:
-        if sum(c.from_aggregator for c in self.open.values()) >= limits.AGGREGATOR_CONNECTIONS:
-            raise Refusal(
-                f"{self.policy.own} has {limits.AGGREGATOR_CONNECTIONS} aggregators already",
-                HTTPStatus.SERVICE_UNAVAILABLE,
-            )
-        return f"@{next(self._aggregator_numbers)}"
-
     def _start_diallers(self) -> None:
         for id, peer in self.policy.peers.items():
-            if peer.address is None or self._closing:
-                continue
-            if self.policy.dials(id) and id not in self._diallers:
-                self._diallers[id] = asyncio.create_task(self._keep_dialling(id, peer.address))
+            if peer.address is None:
+                if id not in self.open:
+                    self.problems.setdefault(id, _NOT_DIALLED)
+            elif id not in self._diallers and not self._closing:
+                self._diallers[id] = Dialler(
+                    peer.address,
+                    partial(self._handshakes.dial, id, peer.address),
+                    partial(self._dial_failed, id, peer.address),
+                    leads=self.policy.leads(id),
+                )
+
+    def _dial_failed(self, peer: str, address: str, failure: Failure, is_news: bool) -> None:
+        # Why we refuse the peer's dials says more than that ours do not reach it.
+        refusing = monotonic() - self._refused_at.get(peer, -math.inf) < PATIENCE_S
+        if failure.kind == "fault" or not refusing:
+            self.problems[peer] = failure.reason
+        if is_news:
+            self._log.warning("cannot link", peer=peer, address=address, reason=failure.reason)
+            self._on_error(f"link to {peer}: {failure.reason}")
 
     def _stop_connecting(self) -> None:
         self._closing = True
         if self._server is not None:
             self._server.close()
-        for task in self._diallers.values():
-            task.cancel()
-
-    async def _keep_dialling(self, peer: str, address: str) -> None:
-        delay_s, told, down_at = _FIRST_REDIAL_S, "", monotonic()
-        while True:
-            began = monotonic()
-            linked, reason, fault = await self._dial(peer, address)
-            if linked:
-                told, down_at = "", monotonic()
-                if down_at - began > _LAST_REDIAL_S:
-                    delay_s = _FIRST_REDIAL_S
-            else:
-                self.problems[peer] = reason
-                if reason != told and (fault or monotonic() - down_at > _PATIENCE_S):
-                    told = reason
-                    self._log.warning("cannot link", peer=peer, address=address, reason=reason)
-                    self._on_error(f"link to {peer}: {reason}")
-            await asyncio.sleep(delay_s * random.uniform(0.5, 1))
-            delay_s = min(2 * delay_s, _LAST_REDIAL_S)
-
-    async def _dial(self, peer: str, address: str) -> tuple[bool, str, bool]:
-        """Hold one connection to its end: whether it opened, why it ended, and if by a fault."""
-        loop, credentials = asyncio.get_running_loop(), self.policy.credentials
-        host, port = split_address(address)
-        uri = WebSocketURI(credentials is not None, quote(host, safe=":"), port, "/", "")
-        websocket = ClientProtocol(uri, subprotocols=_SUBPROTOCOLS, max_size=MAX_MESSAGE_BYTES)
-        session = Session(credentials.client, server=False) if credentials else None
-        connection = Connection(self, websocket, session)
-        connection.peer = peer
-        outcome = self._dialled[connection] = loop.create_future()
-        try:
-            async with asyncio.timeout(limits.HANDSHAKE_S):
-                try:
-                    await loop.create_connection(lambda: connection, host, port)
-                except asyncio.CancelledError:
-                    # uvloop closes a connection that it has just made, and tells nobody.
-                    if connection in self._sockets:
-                        connection.connection_lost(None)
-                    raise
-            if _trust(self.policy)[0] != (credentials and credentials.authorities):
-                connection.abort("settings reloaded")
-        except (OSError, ValueError) as error:
-            return False, addresses.describe(error), False
-        else:
-            reason, fault = await outcome
-            return connection.is_open, reason, fault
-        finally:
-            self._dialled.pop(connection, None)
-
-
-def _trust(policy: Policy) -> tuple[frozenset[bytes] | None, bool]:
-    credentials = policy.credentials
-    return (credentials.authorities, False) if credentials else (None, policy.allow_plaintext)
+        for dialler in self._diallers.values():
+            dialler.task.cancel()
 
 
 def _label(connection: Connection) -> str:

@@ -3,11 +3,12 @@
 import contextlib
 import ssl
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NoReturn
 
 from dcn.errors import InputError
+from dcn.node.links.revoked import Revoked
 
 _RECORD_BYTES = 16_384
 # OpenSSL's values, which the ssl module does not name.
@@ -22,6 +23,11 @@ class Identity:
     id: str
     role: str
     """`node` or `aggregator`."""
+    generation: int = field(default=0, compare=False)
+    """Of a certificate: how often its holder had been revoked when it was issued."""
+
+    def is_in(self, revoked: Revoked) -> bool:
+        return self.generation < revoked.generation(self.role, self.id)
 
     def __str__(self) -> str:
         return f"{self.role} {self.id!r}"
@@ -70,7 +76,8 @@ class Session:
         roles = [value for name, value in subject if name == "organizationalUnitName"]
         if len(ids) != 1 or len(roles) != 1:
             return Identity("", "unknown")
-        return Identity(ids[0], roles[0])
+        generation = dict(subject).get("generationQualifier", "")
+        return Identity(ids[0], roles[0], int(generation) if generation.isdecimal() else 0)
 
 
 class Credentials:
@@ -89,6 +96,12 @@ class Credentials:
         session = self._meet_self()
         assert session.certificate is not None
         self.identity = session.peer
+        self.revoked = Revoked.read(ca)
+        if self.identity.is_in(self.revoked):
+            raise InputError(
+                f"{certificate}: revoked, by the list in {ca}; `dcn ca issue` or `dcn provision` "
+                "makes a new key and certificate"
+            )
         self.starts_at = ssl.cert_time_to_seconds(session.certificate["notBefore"])
         self.expires_at = ssl.cert_time_to_seconds(session.certificate["notAfter"])
 

@@ -8,6 +8,7 @@ import time
 import pytest
 
 from dcn.node import limits, loop
+from dcn.node.links import dialler
 from dcn.node.links.connection import Connection
 from dcn.node.links.manager import Identity, Peer, Policy
 from dcn.protocol.effects import Effects
@@ -35,7 +36,7 @@ async def pair(issue=None, start="am"):
     sock = reserve()
     members = {}
     for id, other in ("am", "ma"):
-        own, peers = Identity(id, "node"), {other: Peer(address_of(sock))}
+        own, peers = Identity(id, "node"), {other: Peer(address_of(sock) if id == "a" else None)}
         keys = credentials(issue and issue(id))
         members[id] = Recorder(Policy(own, PATIENT, peers, keys))
     a, m = members.values()
@@ -93,6 +94,7 @@ async def test_redial_backs_off_with_jitter_to_a_bound(monkeypatch):
 
     main = asyncio.current_task()
     monkeypatch.setattr(asyncio, "sleep", hurried)
+    monkeypatch.setattr(dialler, "monotonic", lambda: sum(waits) + 1e-9 * len(waits))
     async with pair(start="a"):
         await until(lambda: len(waits) >= 20)
     assert waits[0] <= 0.05
@@ -175,9 +177,8 @@ async def test_a_dial_cancelled_as_it_connects_leaves_no_socket(monkeypatch):
 
     def connection_made(self, transport):
         made(self, transport)
-        if self in a.links._dialled and not closing:
-            self._transport.get_extra_info("socket")
-            closing.append(a.links._diallers["m"].cancel())
+        if not self.is_incoming and not closing:
+            closing.append(a.links._diallers["m"].task.cancel())
 
     with monkeypatch.context() as patch:
         patch.setattr(Connection, "connection_made", connection_made)
