@@ -86,7 +86,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _revoke(args: argparse.Namespace) -> int:
-    from dcn.provision.certificates import CA_FILE, Authority
+    from dcn.provision.certificates import CA_FILE, Authority, Role
 
     if bool(args.folders) == (args.id is not None) or (args.folders and args.role):
         raise InputError("name the folder that holds the certificate, or else give --id and --role")
@@ -104,7 +104,7 @@ def _revoke(args: argparse.Namespace) -> int:
             authority.revoke(held.id, held.role)
             print(f"revoked {held.role} {held.id}")
     if args.id is not None:
-        role = args.role or "node"
+        role: Role = args.role or "node"
         authority.revoke(args.id, role)
         print(f"revoked {role} {args.id}; check the spelling, as the authority lists no ids")
     print(
