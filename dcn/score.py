@@ -1,4 +1,7 @@
-"""The PJM-style performance score, in the variant of the GMLC battery_interface project."""
+"""The performance score, as the GMLC battery_interface project reads PJM's rules.
+
+The market's present rules may differ.
+"""
 
 import math
 from collections.abc import Sequence

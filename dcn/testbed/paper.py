@@ -18,7 +18,7 @@ from dcn.testbed.progress import showing_progress
 from dcn.testbed.results.outputs import check_output, replacing
 from dcn.testbed.results.summary import Summary, summarise
 from dcn.testbed.results.summary_text import NOTHING, Table, kilowatts, seconds
-from dcn.testbed.results.trace import Steps, total_power
+from dcn.testbed.results.trace import Steps, delivered_power
 from dcn.testbed.virtual.world import run_virtual
 
 HEADING = "# The paper's test cases"
@@ -98,7 +98,7 @@ def reproduce(todo: Sequence[Plan], feeders: Sequence[Path], out: Path) -> str:
         print(f"{number} of {len(todo)}: {title}", file=sys.stderr, flush=True)
         with showing_progress("simulating", scenario.duration_s) as progress:
             result = run_virtual(scenario, progress=progress)
-        total = total_power(result.trace)
+        total = delivered_power(result)
         summary = summarise(scenario, result, total)
         solved = [study.run(result, total) for study in its_studies]
         for index, feeder in enumerate(solved):
@@ -120,7 +120,7 @@ def _results(runs: Sequence[Run]) -> str:
         "not reach.",
         "## Response to each command",
         _markdown(_responses(published)),
-        "A time of 0 s to be within 5% means that the total was there already: before its first "
+        "Within 5% equals the first response where the total was there already: before its first "
         "command\nthe fleet is released, and its PV gives all it can.",
         "## Brown against black start",
         "Test Case I's step, both ways. The paper gives no figures for this. The excursion is how "

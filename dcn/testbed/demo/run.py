@@ -14,7 +14,7 @@ from dcn.testbed.live.fleet import Say
 from dcn.testbed.live.run import starting
 from dcn.testbed.results.result import RunResult
 from dcn.testbed.results.summary import CommandSummary, summarise
-from dcn.testbed.results.trace import Steps, total_power
+from dcn.testbed.results.trace import Steps, delivered_power
 from dcn.testbed.virtual.world import World
 from dcn.units import format_power
 
@@ -110,5 +110,5 @@ def _has_met(status: FleetStatus, power_kw: float) -> bool:
 
 
 def _outcome(scenario: Scenario, result: RunResult, messages: int) -> Outcome:
-    total = total_power(result.trace)
+    total = delivered_power(result)
     return Outcome(summarise(scenario, result, total).commands[-1], total, messages)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dcn.errors import DcnError, InputError, MissingExtraError
+from dcn.testbed.feeder.spelling import Spelling
 
 try:
     import numpy as np
@@ -57,11 +58,16 @@ class Circuit:
         dss.Basic.AllowDOScmd(False)
         dss.Basic.AllowEditor(False)
         dss.Basic.AllowForms(False)
-        with self._errors(InputError, str(file)), tempfile.TemporaryDirectory() as scratch:
+        self.spelling = Spelling(file)
+        with (
+            self.spelling.as_written() as master,
+            self._errors(InputError, str(file)),
+            tempfile.TemporaryDirectory() as scratch,
+        ):
             # `compile` would move the working directory, and the output of any `show` or
             # `export` in the file, to the user's folder. `redirect` moves neither.
             dss.Basic.DataPath(scratch)
-            dss.Text.Command(f"redirect {quoted(str(file.absolute()))}")
+            dss.Text.Command(f"redirect {quoted(str(master))}")
             if not dss.Basic.NumCircuits():
                 raise InputError(f"{file}: defines no circuit; name the feeder's master file")
             dss.Text.Command("set mode=snapshot")
@@ -71,7 +77,7 @@ class Circuit:
         self._own_load: float = dss.Solution.LoadMult()
         self._load = 1.0
         self._generators: list[Connection] = []
-        self._powers_kw: NDArray[np.float64] = np.zeros(0)
+        self._powers_kva: NDArray[np.complex128] = np.zeros(0, np.complex128)
         self._solved = False
         self._solve(InputError, f"{file}, before any device is added")
         with self._errors(InputError, str(file)):
@@ -142,30 +148,32 @@ class Circuit:
                     "status=fixed vminpu=0.5 vmaxpu=1.5"
                 )
         self._generators = list(connections)
-        self._powers_kw = np.zeros(len(connections))
+        self._powers_kva = np.zeros(len(connections), np.complex128)
         self._solved = False
 
-    def solve(self, load: float, powers_kw: NDArray[np.float64], when: str) -> None:
-        """Solve with every load multiplied by `load`, and each generator at its power."""
-        changed = np.flatnonzero(abs(powers_kw - self._powers_kw) > _WATT_KW)
+    def solve(self, load: float, powers_kva: NDArray[np.complex128], when: str) -> None:
+        """Solve with every load multiplied by `load`, and each generator at its P + jQ."""
+        changed = np.flatnonzero(abs(powers_kva - self._powers_kva) > _WATT_KW)
         if self._solved and load == self._load and not changed.size:
             return
         dss = self._dss
         self._load = load
         dss.Solution.LoadMult(self._own_load * load)
-        self._powers_kw[changed] = powers_kw[changed]
+        self._powers_kva[changed] = powers_kva[changed]
         for index in changed:
             dss.Generators.Name(f"dcn_site_{index}")
-            dss.Generators.kW(float(powers_kw[index]))
+            # Setting kW keeps the old power factor, so kvar must follow it.
+            dss.Generators.kW(float(powers_kva[index].real))
+            dss.Generators.kvar(float(powers_kva[index].imag))
         where = f"{self.file}, {when}"
         self._solve(DcnError, where)
-        for index in np.flatnonzero(self._powers_kw):
+        for index in np.flatnonzero(self._powers_kva):
             dss.Generators.Name(f"dcn_site_{index}")
-            asked_kw, given_kw = self._powers_kw[index], -dss.CktElement.TotalPowers()[0]
-            if not abs(given_kw - asked_kw) <= 0.02 * abs(asked_kw) + _WATT_KW:
+            asked, given = self._powers_kva[index], -complex(*dss.CktElement.TotalPowers()[:2])
+            if not abs(given - asked) <= 0.02 * abs(asked) + _WATT_KW:
                 raise DcnError(
-                    f"{where}: bus {self._generators[index]} takes {given_kw:,.1f} kW in place of "
-                    f"{asked_kw:,.1f} kW, because its voltage is far from its rating; "
+                    f"{where}: bus {self._generators[index]} takes {_shown(given)} in place of "
+                    f"{_shown(asked)}, because its voltage is far from its rating; "
                     "give the devices there a stronger `bus`"
                 )
 
@@ -223,6 +231,11 @@ def quoted(text: str) -> str:
             if closing not in text:
                 return opening + text + closing
     raise InputError(f"{text!r} cannot be passed to OpenDSS; give it a plainer name")
+
+
+def _shown(power_kva: complex) -> str:
+    reactive = f" and {power_kva.imag:,.1f} kvar" if round(power_kva.imag, 1) else ""
+    return f"{power_kva.real:,.1f} kW{reactive}"
 
 
 def _bus_of(terminal: str) -> str:

@@ -27,8 +27,9 @@ def place_devices(fleet: Fleet, circuit: Circuit, seed: int) -> dict[str, Connec
     hosted_kw: dict[Connection, float] = defaultdict(float)
     placement: dict[str, Connection] = {}
     for node in fleet.nodes.values():
-        placement |= {each.id: _named(each, circuit) for each in node.devices if each.bus}
-        unplaced = [each for each in node.devices if not each.bus]
+        devices = [each for each in node.devices if each.kind != "meter"]
+        placement |= {each.id: _named(each, circuit) for each in devices if each.bus}
+        unplaced = [each for each in devices if not each.bus]
         if not unplaced:
             continue
         if not loads:

@@ -16,6 +16,13 @@ class Violation:
     t_s: float
 
 
+@dataclass(frozen=True, slots=True)
+class Shift:
+    bus: str
+    shift_pu: float
+    t_s: float
+
+
 @dataclass(slots=True)
 class FeederCase:
     """The feeder under one behaviour of the fleet. The lists have a value for each solve."""
@@ -56,13 +63,16 @@ class FeederResult:
     without_dispatch: FeederCase = field(default_factory=FeederCase)
     """The devices left to their own control: PV gives all it can and the rest idle."""
     with_dispatch: FeederCase = field(default_factory=FeederCase)
+    without_vars: FeederCase | None = None
+    """The dispatched active power alone, for a run in which the fleet gave reactive power."""
+    var_shift: Shift | None = None
+    """The most by which that reactive power moved a voltage."""
 
     def cases(self) -> dict[str, FeederCase]:
-        return {
-            "No fleet": self.no_fleet,
-            "Without dispatch": self.without_dispatch,
-            "With dispatch": self.with_dispatch,
-        }
+        cases = {"No fleet": self.no_fleet, "Without dispatch": self.without_dispatch}
+        if self.without_vars:
+            cases["Dispatch without vars"] = self.without_vars
+        return cases | {"With dispatch": self.with_dispatch}
 
     def figures(self) -> dict[str, Any]:
         return {
@@ -72,6 +82,8 @@ class FeederResult:
             "no_fleet": self.no_fleet.figures(),
             "without_dispatch": self.without_dispatch.figures(),
             "with_dispatch": self.with_dispatch.figures(),
+            "without_vars": self.without_vars.figures() if self.without_vars else None,
+            "var_shift": asdict(self.var_shift) if self.var_shift else None,
             "placement": self.placement,
         }
 
@@ -103,5 +115,14 @@ class FeederResult:
             f"with {worst.voltage_pu:.4f} pu at {worst.t_s:,.1f} s"
         )
 
+    def var_verdict(self) -> str | None:
+        if (shift := self.var_shift) is None:
+            return None
+        return (
+            f"Its reactive power moves a voltage by at most {shift.shift_pu:+.4f} pu, "
+            f"at bus {shift.bus} at {shift.t_s:,.1f} s"
+        )
+
     def lines(self) -> list[str]:
-        return [self.headline(), *aligned(self.table(), names=1), self.verdict()]
+        verdicts = filter(None, (self.verdict(), self.var_verdict()))
+        return [self.headline(), *aligned(self.table(), names=1), *verdicts]

@@ -1,4 +1,4 @@
-"""The plots of the fleet as a whole, and of the feeder."""
+"""The plots of the fleet as a whole."""
 
 import math
 from collections.abc import Callable
@@ -8,7 +8,6 @@ import numpy as np
 
 from dcn.fleet.model import Event, Scenario
 from dcn.protocol.status import FleetStatus
-from dcn.testbed.feeder.result import RANGE_A_PU, FeederResult
 from dcn.testbed.report.lines import (
     AMBER,
     BAND,
@@ -20,35 +19,33 @@ from dcn.testbed.report.lines import (
     VIOLET,
     Json,
     figure,
-    level,
     line,
     plain,
     steps,
     timed,
 )
+from dcn.testbed.results.reactive import reactive_commands, total_reactive
 from dcn.testbed.results.result import RunResult
 from dcn.testbed.results.summary import Summary
 from dcn.testbed.results.trace import Steps, total_power
 
 _KINDS = {"pv": ("PV", AMBER), "battery": ("Batteries", GREEN), "flexible": ("Flexible", VIOLET)}
-_CASES = (GREY, AMBER, BLUE)
+_DELIVERED = "#3fa0ff"
 _MAX_EVENTS = 500
 _MOST_RATIO = 10.0
 _MAX_MARKERS = 60
 
+Pick = Callable[[FleetStatus], float | None]
+
 
 def power(scenario: Scenario, result: RunResult, total: Steps) -> Json:
     end_s = result.duration_s
-    least = _reported(result, "Least it can give", lambda status: status.min_kw, GREY, width=0.8)
-    most = _reported(result, "Most it can give", lambda status: status.max_kw, GREY, width=0.8)
     asked_s, asked_kw = [t_s for t_s, _ in result.commands], [kw for _, kw in result.commands]
     data = [
-        least | {"showlegend": False, "legendgroup": "range", "hoverinfo": "skip"},
-        most | {"name": "Fleet's range", "legendgroup": "range", "hoverinfo": "skip"},
+        *_band(result, lambda status: status.min_kw, lambda status: status.max_kw),
         steps("Command", asked_s, asked_kw, end_s, INK, width=3.5) | {"opacity": 0.9},
-        steps("Delivered", *_from_zero(total), end_s, "#3fa0ff"),
+        steps("Delivered", *_from_zero(total), end_s, _DELIVERED),
     ]
-    data[1] |= {"fill": "tonexty", "fillcolor": BAND}
     events = [(each.at_s, text) for each in scenario.events if (text := _describe(each))]
     if events := events[:_MAX_EVENTS]:
         data.append(
@@ -63,6 +60,16 @@ def power(scenario: Scenario, result: RunResult, total: Steps) -> Json:
             }
         )
     return timed(data, "kW", height=380)
+
+
+def reactive(scenario: Scenario, result: RunResult) -> Json:
+    asked, end_s = reactive_commands(scenario), result.duration_s
+    data = [
+        *_band(result, lambda status: status.min_kvar, lambda status: status.max_kvar),
+        steps("Command", [t for t, _ in asked], [kvar for _, kvar in asked], end_s, INK, width=3.5),
+        steps("Delivered", *_from_zero(total_reactive(result.trace)), end_s, _DELIVERED),
+    ]
+    return timed(data, "kvar")
 
 
 def error(result: RunResult, total: Steps) -> Json:
@@ -95,6 +102,9 @@ def shares(scenario: Scenario, result: RunResult) -> Json:
                 steps(name, *share, result.duration_s, colour)
                 | {"fill": "tozeroy", "fillcolor": colour + "26"}
             )
+    if result.meter_trace:
+        metered = _from_zero(total_power(result.meter_trace))
+        data.append(steps("Net export at the meters", *metered, result.duration_s, INK))
     return timed(data, "kW")
 
 
@@ -141,6 +151,7 @@ def response_times(summary: Summary) -> Json:
     commands = summary.commands
     times_s = [each.at_s for each in commands]
     data = [
+        line("Confirmed", times_s, [each.confirmation_s for each in commands], AMBER),
         line("Terminated", times_s, [each.termination_s for each in commands], GREY),
         line("Within 5%", times_s, [each.settling_s for each in commands], BLUE),
         line("First response", times_s, [each.first_response_s for each in commands], GREEN),
@@ -150,45 +161,20 @@ def response_times(summary: Summary) -> Json:
     return timed(data, "Seconds after the command")
 
 
-def substation(feeder: FeederResult) -> Json:
-    data = [
-        line(name, feeder.times_s, case.substation_kw, colour)
-        for (name, case), colour in zip(feeder.cases().items(), _CASES, strict=True)
-    ]
-    return timed(data, "Substation, kW")
-
-
-def voltages(feeder: FeederResult) -> Json:
-    data: list[Json] = []
-    for (name, case), colour in zip(feeder.cases().items(), _CASES, strict=True):
-        data += [
-            line(name, feeder.times_s, case.highest_pu, colour) | {"legendgroup": name},
-            line(name, feeder.times_s, case.lowest_pu, colour)
-            | {"legendgroup": name, "showlegend": False},
-        ]
-    data[-1] |= {"fill": "tonexty", "fillcolor": BLUE + "14"}
-    low, high = (level(limit_pu, "ANSI C84.1 Range A") for limit_pu in RANGE_A_PU)
-    plot = timed(data, "Highest and lowest bus, pu", shapes=[low, high | {"showlegend": False}])
-    seen_pu = [*RANGE_A_PU, *(pu for each in data for pu in each["y"])]
-    plot["layout"]["yaxis"] |= {
-        "range": [min(seen_pu) - 0.008, max(seen_pu) + 0.008],
-        "tickformat": ".2f",
-        "hoverformat": ".4f",
-    }
-    return plot
-
-
-def _reported(
-    result: RunResult,
-    name: str,
-    pick: Callable[[FleetStatus], float | None],
-    colour: str,
-    width: float,
-) -> Json:
+def reported(result: RunResult, name: str, pick: Pick, colour: str, width: float = 1.6) -> Json:
     """What the aggregator last knew. It is held through a gap, across which a fill would tear."""
     known = [(t_s, kw) for t_s, status in result.statuses if (kw := pick(status)) is not None]
     times_s, values = [t_s for t_s, _ in known], [kw for _, kw in known]
     return steps(name, times_s, values, result.duration_s, colour, width=width)
+
+
+def _band(result: RunResult, least: Pick, most: Pick) -> list[Json]:
+    style = {"legendgroup": "range", "hoverinfo": "skip"}
+    filled = {"fill": "tonexty", "fillcolor": BAND}
+    return [
+        reported(result, "Least it can give", least, GREY, 0.8) | style | {"showlegend": False},
+        reported(result, "Fleet's range", most, GREY, 0.8) | style | filled,
+    ]
 
 
 def _from_zero(total: Steps) -> tuple[list[float], list[float]]:
@@ -204,6 +190,10 @@ def _describe(event: Event) -> str | None:
         return f"{event.crash} crashes" if event.crash else f"{event.restart} restarts"
     if link := event.cut or event.heal:
         return f"Link {link[0]} to {link[1]} {'is cut' if event.cut else 'heals'}"
+    if event.load:
+        return f"The load at {event.load[0]} is {event.load[1]:g} kW"
+    if event.meter:
+        return f"The meter at {event.meter[0]} is {event.meter[1]}"
     if event.aggregator:
         return f"Aggregator {event.aggregator}"
     return "Release" if event.release else None

@@ -11,7 +11,7 @@ from dcn.fleet.graph import hops_from
 from dcn.fleet.model import Scenario
 from dcn.score import Score
 from dcn.testbed.feeder.result import FeederResult
-from dcn.testbed.report import figures, graph, setpoints
+from dcn.testbed.report import energy, figures, graph, setpoints, voltages
 from dcn.testbed.results import summary_text as text
 from dcn.testbed.results.outputs import replacing
 from dcn.testbed.results.result import RunResult
@@ -55,7 +55,10 @@ def write_report(
     if many:
         plots["responses"] = figures.response_times(summary)
     if feeder:
-        plots |= {"substation": figures.substation(feeder), "voltages": figures.voltages(feeder)}
+        plots |= {"substation": voltages.substation(feeder), "voltages": voltages.extremes(feeder)}
+    if summary.reactive:
+        plots["reactive"] = figures.reactive(scenario, result)
+    plots |= energy.plots(result, summary)
     devices = setpoints.packed(fleet, result, hops)
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("dcn.testbed.report", "."),
@@ -73,6 +76,9 @@ def write_report(
         shortfall=text.shortfall_line(summary),
         commands=text.command_table(summary.commands[:_MAX_ROWS]),
         statistics=text.statistics_table(summary.commands) if many else None,
+        reactive=text.reactive_table(summary.reactive[:_MAX_ROWS]),
+        lasting=energy.lasting_table(result),
+        left_out=text.left_out_line(summary),
         blocks=_block_table(summary.score) if summary.score else None,
         fleet=fleet,
         farthest=max(hops.values()),
@@ -92,12 +98,13 @@ def _tiles(summary: Summary, feeder: FeederResult | None) -> list[_Tile]:
         value, verdict = score.verdict().split(", ")
         tiles.append(_Tile("Score", value, verdict, "good" if score.passed else "bad"))
     if commands:
-        # A command that repeats the last one rightly moves nothing.
-        responses_s = [each.first_response_s for each in commands]
+        timed = text.responding(commands)
+        unsettled = sum(each.settling_s is None for each in commands)
         tiles += [
-            _time_tile("First response", responses_s, rest="moved nothing"),
-            _time_tile("Within 5%", [each.settling_s for each in commands]),
+            _time_tile("First response", [each.first_response_s for each in timed], 0),
+            _time_tile("Within 5%", [each.settling_s for each in timed], unsettled),
             _time_tile("Terminated", [each.termination_s for each in commands]),
+            _time_tile("Confirmed", [each.confirmation_s for each in commands]),
         ]
     if summary.worst_shortfall_kw:
         worst = text.kilowatts(summary.worst_shortfall_kw)
@@ -113,12 +120,12 @@ def _tiles(summary: Summary, feeder: FeederResult | None) -> list[_Tile]:
     return tiles
 
 
-def _time_tile(name: str, spans_s: list[float | None], rest: str = "did not get there") -> _Tile:
+def _time_tile(name: str, spans_s: list[float | None], missed: int | None = None) -> _Tile:
     known = [span_s for span_s in spans_s if span_s is not None]
     if not known:
         return _Tile(name, "Never", f"in {text.counted(len(spans_s), 'command')}")
-    if len(known) < len(spans_s):
-        note = f"slowest of {len(known):,}; {len(spans_s) - len(known):,} {rest}"
+    if missed := len(spans_s) - len(known) if missed is None else missed:
+        note = f"slowest of {len(known):,}; {missed:,} did not get there"
     else:
         note = f"slowest of {len(known):,} commands" if len(known) > 1 else "after the command"
     return _Tile(name, text.seconds(max(known)), note)

@@ -2,15 +2,17 @@
 
 import math
 from bisect import bisect_left, bisect_right
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
 from dcn.fleet.model import Scenario
-from dcn.protocol.settings import Weights
+from dcn.protocol.settings import Measure, Weights
 from dcn.protocol.status import FleetStatus
 from dcn.score import Score, UnscorableError, performance_score, sample_times
+from dcn.testbed.results.reactive import ReactiveSummary, summarise_reactive
 from dcn.testbed.results.result import RunResult, TraceRow
-from dcn.testbed.results.trace import Steps, total_power
+from dcn.testbed.results.trace import Steps, delivered_power
 
 SETTLING_BAND = 0.05
 """The paper's: within 5% of the steady state."""
@@ -29,13 +31,18 @@ class CommandSummary:
     first_response_s: float | None
     """The first inverter has a new setpoint."""
     settling_s: float | None
-    """The total is within 5% of the command, or of the nearest the fleet can give, and stays."""
+    """The fleet has responded, and the total is within 5% of the command, or of the nearest that
+    the fleet can give, and stays. It is never less than the first response."""
     termination_s: float | None
     """The aggregator hears that consensus has stopped."""
     delivered_kw: float
     """Like the error and the shortfall, just before the next command or at the end."""
     error_kw: float | None
     shortfall_kw: float | None
+    confirmation_s: float | None = None
+    """The aggregator hears that the measured power has reached what was dispatched."""
+    endurance_s: float | None = None
+    """How long the aggregator expected to hold the command, once it was settled."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,13 +63,19 @@ class Summary:
     no_score: str | None
     """Why a scenario with a signal has no score."""
     commands: tuple[CommandSummary, ...]
+    reactive: tuple[ReactiveSummary, ...] = ()
+    meters: int = 0
+    """They are not among the `devices`."""
+    measure: Measure = "devices"
+    batteries_left_out: int = 0
+    """The most that the aggregator left out of its figures of energy."""
 
 
 def summarise(scenario: Scenario, result: RunResult, total: Steps | None = None) -> Summary:
     """`total` saves a pass over the trace for a caller that has it already."""
     if total is None:
-        total = total_power(result.trace)
-    devices = scenario.fleet.devices
+        total = delivered_power(result)
+    devices = [device for device in scenario.fleet.devices if device.kind != "meter"]
     least_band_kw = max(_WATT_KW, _LEAST_BAND * sum(d.rated_kw - d.min_kw for d in devices))
     judge = _Judge(scenario, result, total, least_band_kw)
     ends_s = [at_s for at_s, _ in result.commands[1:]] + [math.inf]
@@ -95,6 +108,10 @@ def summarise(scenario: Scenario, result: RunResult, total: Steps | None = None)
             judge.command(at_s, command_kw, end_s)
             for (at_s, command_kw), end_s in zip(result.commands, ends_s, strict=False)
         ),
+        reactive=summarise_reactive(scenario, result),
+        meters=len(scenario.fleet.devices) - len(devices),
+        measure=scenario.fleet.protocol.measure,
+        batteries_left_out=max((s.batteries_left_out for _, s in result.statuses), default=0),
     )
 
 
@@ -107,25 +124,36 @@ class _Judge:
         self._writes_s = _setpoint_changes(result.trace)
         self._statuses = [status for _, status in result.statuses]
         self._statuses_s = [t_s for t_s, _ in result.statuses]
-        self._upsets_s = [
-            event.at_s
-            for event in scenario.events
-            if event.command_kw is None and event.delta_kw is None and not event.release
-        ]
+        self._upsets_s = [event.at_s for event in scenario.events if not event.is_order]
 
     def command(self, at_s: float, command_kw: float | None, end_s: float) -> CommandSummary:
+        termination_s = confirmation_s = endurance_s = None
+        for after_s, status in self._settled(at_s, command_kw, end_s):
+            termination_s = after_s if termination_s is None else termination_s
+            endurance_s = status.endurance_s if endurance_s is None else endurance_s
+            if status.delivered and command_kw is not None:
+                confirmation_s = after_s
+                break
+        settling_s = None if command_kw is None else self._settling(at_s, command_kw, end_s)
+        # Where the total was right already, a move after termination answers something else.
+        until_s = at_s + termination_s if settling_s == 0 and termination_s is not None else end_s
         write = bisect_left(self._writes_s, at_s)
-        responded = write < len(self._writes_s) and self._writes_s[write] < end_s
+        response_s = None
+        if write < len(self._writes_s) and self._writes_s[write] < until_s:
+            response_s = self._writes_s[write] - at_s
+            settling_s = None if settling_s is None else max(settling_s, response_s)
         delivered_kw = self._total.before(end_s)
         return CommandSummary(
             at_s=at_s,
             command_kw=command_kw,
-            first_response_s=self._writes_s[write] - at_s if responded else None,
-            settling_s=None if command_kw is None else self._settling(at_s, command_kw, end_s),
-            termination_s=self._termination(at_s, command_kw, end_s),
+            first_response_s=response_s,
+            settling_s=settling_s,
+            termination_s=termination_s,
             delivered_kw=delivered_kw,
             error_kw=None if command_kw is None else delivered_kw - command_kw,
             shortfall_kw=None if command_kw is None else self._shortfall(command_kw, end_s),
+            confirmation_s=confirmation_s,
+            endurance_s=endurance_s,
         )
 
     def _settling(self, at_s: float, command_kw: float, end_s: float) -> float | None:
@@ -146,7 +174,10 @@ class _Judge:
             return 0.0
         return None
 
-    def _termination(self, at_s: float, command_kw: float | None, end_s: float) -> float | None:
+    def _settled(
+        self, at_s: float, command_kw: float | None, end_s: float
+    ) -> Iterator[tuple[float, FleetStatus]]:
+        """Each status that calls this command settled, and how long after it that came."""
         first = bisect_left(self._statuses_s, at_s)
         # The same power may be commanded twice. Only the sequence number tells the two apart.
         earlier = self._statuses[first - 1].sequence if first else None
@@ -154,8 +185,7 @@ class _Judge:
             status = self._statuses[index]
             done = status.accepted and status.settled and status.sequence != earlier
             if done and _is_about(status, command_kw):
-                return self._statuses_s[index] - at_s
-        return None
+                yield self._statuses_s[index] - at_s, status
 
     def _shortfall(self, command_kw: float, before_s: float) -> float | None:
         index = bisect_left(self._statuses_s, before_s)

@@ -55,8 +55,8 @@ def study(file, devices, outputs=(), profile=None, seed=0, **scenario):
     nodes = {each.id: FleetNode(each.id, (each,)) for each in devices}
     fleet = Fleet(nodes, (), (devices[0].id,))
     settings = FeederSettings(file, profile, seed)
-    trace = [TraceRow(t_s, devices[0].id, kw, kw) for t_s, kw in outputs]
-    result = RunResult("tree", False, 0, 4, trace)
+    trace = [TraceRow(t_s, devices[0].id, kw, kw, *kvar) for t_s, kw, *kvar in outputs]
+    result = RunResult("tree", False, 0, 4, trace, reactive=True)
     return FeederStudy(Scenario(fleet, 4, feeder=settings, **scenario)).run(
         result, total_power(trace)
     )
@@ -78,12 +78,65 @@ def test_power_stays_right_beyond_the_voltages_at_which_opendss_would_change_it(
     assert taken_kw == pytest.approx(3000 - 359, abs=3)
 
 
+def test_vars_move_the_voltage_by_the_lines_reactance(feeder):
+    # Vars with no power and then the reverse, since OpenDSS ties the two by a power factor.
+    outputs = [(0, 0, 500), (2, 100, 0), (3, 100, -800), (4, 0, 0)]
+    found = study(feeder(WEAK + BASES), [device("empty")], outputs)
+    pu_per_kvar = 2.11 / 12.47**2 / 1000
+    shift = found.var_shift
+    assert (shift.bus, shift.t_s) == ("empty", 3)
+    assert shift.shift_pu == pytest.approx(-800 * pu_per_kvar, rel=0.1)
+    with_pu, without_pu = found.with_dispatch.highest_pu, found.without_vars.highest_pu
+    assert with_pu[0] - without_pu[0] == pytest.approx(500 * pu_per_kvar, rel=0.1)
+    assert with_pu[1] == pytest.approx(without_pu[1], abs=1e-4)
+    assert f"{shift.shift_pu:+.4f} pu, at bus empty" in found.lines()[-1]
+
+
+def test_a_fleet_that_gives_no_vars_has_no_fourth_copy(feeder):
+    found = study(feeder(), [device("main")], [(0, 20)])
+    assert (len(found.cases()), found.figures()["var_shift"]) == (3, None)
+
+
+def test_a_meter_is_not_a_generator(feeder):
+    meter = DeviceSettings(id="m", kind="meter")
+    assert study(feeder(), [device("main"), meter], [(0, 5)]).placement == {"d": "main"}
+
+
+def test_files_named_in_another_letter_case_are_found(feeder, capsys):
+    file = feeder('Compile "..\\PARTS\\master.DSS" ! Redirect no.dss\nBuscoords XY.csv\n')
+    parts = feeder(f"redirect (lines.dss)\n{BASES}", "Parts").parent
+    (parts / "Lines.dss").write_text(STIFF + "New Loadshape.day npts=2 mult=(file=DAY.csv)\n")
+    (parts / "day.csv").write_text("1\n2\n")
+    (parts / "xy.csv").write_text("main,0,0\n")
+    assert study(file, [device("main")]).buses == 4
+    said = capsys.readouterr().err
+    assert "Parts/master.dss:1: 'lines.dss' is read as 'Lines.dss'" in said
+    assert said.count("warning") == 4
+
+
+def test_a_fault_in_a_respelt_file_names_the_users_folder(feeder):
+    file = feeder("Redirect part.dss\n")
+    file.with_name("Part.dss").write_text(STIFF + "New Lime.x\n")
+    with pytest.raises(InputError, match=f'Lime.*"{file.parent}/part.dss", line: 8'):
+        Circuit(file)
+
+
+def test_a_name_that_fits_two_files_is_refused(feeder):
+    file = feeder("Redirect part.dss\n")
+    for name in ("Part.dss", "PART.dss"):
+        file.with_name(name).write_text(STIFF + BASES)
+    if len(os.listdir(file.parent)) < 3:
+        pytest.skip("this file system ignores letter case")
+    with pytest.raises(InputError, match=r"master\.dss:1: .*'PART\.dss', 'Part\.dss'"):
+        Circuit(file)
+
+
 def test_a_generator_that_injects_another_power_is_an_error(feeder):
     circuit = Circuit(feeder())
     wrong = circuit.connection("lane", [2])
     circuit.add_generators([type(wrong)("lane", (2,), 1, wrong.kv / 2, False)])
     with pytest.raises(DcnError, match=r"lane\.2 takes .* in place of 20\.0 kW"):
-        circuit.solve(1.0, np.array([20.0]), "at 0 s")
+        circuit.solve(1.0, np.array([20 + 0j]), "at 0 s")
 
 
 def test_without_dispatch_pv_follows_the_sun(feeder):

@@ -1,4 +1,4 @@
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import pytest
 
@@ -7,6 +7,7 @@ from dcn.fleet.model import Event, Fleet, FleetNode, Scenario
 from dcn.protocol.status import FleetStatus
 from dcn.testbed.results.result import RunResult, TraceRow
 from dcn.testbed.results.summary import summarise
+from dcn.testbed.results.summary_text import command_table, statistics_table
 from dcn.testbed.results.trace import total_power, write_trace
 
 FLEET = Fleet(
@@ -58,6 +59,52 @@ def test_a_cloud_after_settling_is_not_a_slow_response():
 def test_a_crash_before_settling_counts_against_the_command():
     outputs, crash = [(1, 60), (32, 100)], Event(2, crash="a")
     assert judge(outputs, [(0, 100)], events=[crash]).commands[0].settling_s == 32
+
+
+def test_a_total_that_was_near_enough_settles_with_the_first_response():
+    command = judge([(1, 98), (12, 100)], [(0, 98), (10, 100)], [(13, SETTLED)]).commands[1]
+    assert (command.first_response_s, command.settling_s) == (2, 2)
+
+
+def test_a_later_move_is_no_response_to_a_command_that_needed_none():
+    command = judge([(1, 100), (40, 99)], [(10, 100)], [(11, SETTLED)]).commands[0]
+    assert (command.first_response_s, command.settling_s) == (None, 0)
+
+
+def test_the_statistics_of_settling_are_never_below_those_of_the_first_response():
+    # One command is met at once, one is slow and never met, and three move nothing.
+    commands = [(0, 100), (10, 100), (15, 100), (20, 100), (30, 180)]
+    table = statistics_table(judge([(1, 100), (39, 110)], commands).commands)
+    assert table[1][1:] == table[2][1:] == ["1.000 s"] * 3 + ["1 of 5"]
+
+
+def test_delivery_is_confirmed_apart_from_termination_and_endurance_is_as_first_settled():
+    statuses = [
+        (11, replace(SETTLED, settled=False, endurance_s=1)),
+        (12, replace(SETTLED, endurance_s=900)),
+        (17, replace(SETTLED, delivered=True, endurance_s=895)),
+    ]
+    summary = judge([(15, 100)], [(10, 100)], statuses)
+    (command,) = summary.commands
+    assert (command.termination_s, command.confirmation_s, command.endurance_s) == (2, 7, 900)
+    row = dict(zip(*command_table(summary.commands), strict=True))
+    assert (row["Terminated"], row["Confirmed"], row["Lasts"]) == ("2.000 s", "7.000 s", "15 min")
+
+
+def test_a_command_at_the_meters_is_judged_at_the_meters():
+    trace, metered = [TraceRow(1, "d", 130, 130)], [TraceRow(1, "m", None, 100)]
+    result = RunResult("tree", False, 0, 60, trace, [(0, 100)], meter_trace=metered, measured={"m"})
+    (command,) = summarise(Scenario(FLEET, 60), result).commands
+    assert (command.delivered_kw, command.settling_s) == (100, 1)
+
+
+def test_reactive_power_is_judged_until_it_is_changed_or_released():
+    events = (Event(5, reactive_kvar=10), Event(20, reactive_kvar=90), Event(40, release=True))
+    trace = [TraceRow(t_s, "d", 0, 0, kvar) for t_s, kvar in ((6, 10), (21, 50), (41, 0))]
+    statuses = [(22, replace(SETTLED, reactive_kvar=90, shortfall_kvar=40))]
+    result = RunResult("tree", False, 0, 60, trace, statuses=statuses)
+    found = summarise(Scenario(FLEET, 60, events=events), result).reactive
+    assert list(map(astuple, found)) == [(5, 10, 10, 0, None), (20, 90, 50, -40, 40)]
 
 
 def test_a_command_of_zero_can_settle():
