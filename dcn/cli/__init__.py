@@ -23,6 +23,7 @@ _COMMANDS = {
     "chaos": "search for protocol faults with seeded random failures",
     "up": "run a local fleet with simulated inverters",
     "probe": "look at an inverter, read-only",
+    "profiles": "list the inverters, batteries and meters that dcn knows",
     "ca": "create the fleet's certificate authority, issue and renew",
     "provision": "write a bundle for each node",
     "run": "run one node",

@@ -12,7 +12,8 @@ import structlog
 from dcn.devices.bus import Bus
 from dcn.devices.faults import DeviceError, SilentError, UnreachableError
 from dcn.devices.maps.driver import MappedDriver
-from dcn.devices.maps.register_map import load_for
+from dcn.devices.profiles import layout_for
+from dcn.devices.record import Record
 from dcn.devices.settings import DeviceSettings, group_by_endpoint
 from dcn.devices.sunspec.driver import SunSpecDriver
 from dcn.devices.sunspec.meter import MeterDriver
@@ -123,14 +124,14 @@ class _Channel:
     ) -> None:
         self._device, self._bus, self._lease_s = device, bus, lease_s
         self._on_reading, self._on_written, self._dry_run = on_reading, on_written, dry_run
-        self._driver: Driver
-        if device.register_map is None and device.kind == "meter":
+        self._driver: Driver | MappedDriver
+        self._record = Record()
+        if (layout := layout_for(device, lease_s)) is None and device.kind == "meter":
             self._driver = MeterDriver(device, bus)  # type: ignore[assignment]
-        elif device.register_map is None:
+        elif layout is None:
             self._driver = SunSpecDriver(device, bus, lease_s)
         else:
-            layout = load_for(device, device.register_map, lease_s)
-            self._driver = MappedDriver(device, layout, bus, lease_s)
+            self._driver = MappedDriver(device, layout, bus, lease_s, self._record)
         self._log = structlog.get_logger()
         self._pending: tuple[Setpoint, float] | None = None
         self._wake = asyncio.Event()
@@ -225,7 +226,10 @@ class _Channel:
         power_kw = setpoint.power_kw
         if power_kw is not None and not math.isfinite(power_kw):
             raise DeviceError(f"cannot be set to {power_kw} kW")
-        writes = self._driver.plan(power_kw)
+        driver = self._driver
+        writes = (
+            driver.plan(setpoint) if isinstance(driver, MappedDriver) else driver.plan(power_kw)
+        )
         if self._dry_run:
             if writes != self._logged:
                 self._logged = writes
@@ -239,9 +243,12 @@ class _Channel:
                     ],
                 )
             return
+        self._record.held = True
         for write in writes:
             await self._bus.write(self._device.unit, write)
             self._driver.acknowledge(write)
+        if power_kw is None:
+            self._record.let_go()
         self._write_error = ""
         if self._on_written is not None:
             self._on_written(setpoint)

@@ -1,134 +1,122 @@
 """The driver for a device that is described by a register map."""
 
-import math
-import time
-
-from dcn.devices import words
 from dcn.devices.bus import Bus
+from dcn.devices.driver import Driver, Nameplate
 from dcn.devices.faults import DeviceError
-from dcn.devices.maps.register_map import Measurement, RegisterMap, Writable
+from dcn.devices.maps.control import Control
+from dcn.devices.maps.reader import Reader
+from dcn.devices.maps.tables import RegisterMap
+from dcn.devices.record import Record
 from dcn.devices.settings import DeviceSettings
 from dcn.devices.words import Write
+from dcn.protocol.effects import Setpoint
 from dcn.protocol.site.model import Reading
 
-_SETPOINT = "setpoint"
-_ENABLE = "enable"
+Meter = Reader
+
+_NO_SETPOINT = "has no setpoint in its register map"
+_ABSURD_RATINGS, _ABSURD_KW = 2, 1
+"""A power beyond this many ratings and this much more comes of a wrong map."""
 
 
-class Meter:
-    """The reading half, which is all that `dcn probe` uses."""
-
-    def __init__(self, layout: RegisterMap, bus: Bus, unit: int) -> None:
-        self._layout, self._bus, self._unit = layout, bus, unit
-        self._was_zero: dict[int, bool] = {}
-
-    async def measure(self, point: Measurement | None) -> float | None:
-        if point is None:
-            return None
-        registers = await self._bus.read(self._unit, point.address, point.size, point.function)
-        if not any(registers) and not self._was_zero.get(point.address):
-            # Zero is a fair value here, so a stray frame of zeros is known only by not lasting.
-            registers = await self._bus.read(self._unit, point.address, point.size, point.function)
-        self._was_zero[point.address] = not any(registers)
-        order = point.word_order or self._layout.word_order
-        count = words.decode(registers, point.type, order)
-        # Manuals give the mark for "no value" as a number or as a bit pattern.
-        pattern = int.from_bytes(
-            b"".join(
-                w.to_bytes(2) for w in (registers if order == "high-first" else registers[::-1])
-            )
-        )
-        if point.invalid in (count, pattern) or not math.isfinite(count):
-            return None
-        return count * point.scale * point.sign + 0.0
-
-
-class MappedDriver:
+class MappedDriver(Driver):
     def __init__(
-        self, device: DeviceSettings, layout: RegisterMap, bus: Bus, lease_s: float
+        self, device: DeviceSettings, layout: RegisterMap, bus: Bus, lease_s: float, record: Record
     ) -> None:
-        self._device, self._layout, self._lease_s = device, layout, lease_s
-        self._meter = Meter(layout, bus, device.unit)
-        self._enabled_until = -math.inf
-        self._last_words: list[int] | None = None
-        self._last_of_plan: Write | None = None
-        self._released = False
-        self._beat = 0
-        self.problem = ""
-
-    def forget(self) -> None:
-        self._enabled_until, self._released = -math.inf, False
+        self._device, self._layout = device, layout
+        self._reader = Reader(layout, bus, device.unit)
+        self._control: Control | None = None
+        if layout.setpoint is not None and device.kind != "meter":
+            self._control = Control(device, layout, layout.setpoint, self._reader, lease_s, record)
+            self.follows_partner = layout.setpoint.bounds_ac
+        self._ac_kw: float | None = None
+        self.nameplate = Nameplate(layout.manufacturer, layout.model)
 
     async def read(self) -> Reading:
-        layout, measure = self._layout, self._meter.measure
-        power_w = await measure(layout.power)
-        available_w, soc_pct = await measure(layout.available), await measure(layout.soc)
-        charge_w = await measure(layout.max_charge)
-        discharge_w = await measure(layout.max_discharge)
-        scale_kw = max(self._device.rated_kw, -self._device.min_kw)
-        if power_w is not None and abs(power_w) > 2000 * scale_kw + 1000:
+        device, layout = self._device, self._layout
+        power_kw = _kilo(await self._reader.measure(layout.power))
+        if device.kind == "meter":
+            if power_kw is None:
+                raise DeviceError("gives no valid power")  # Which is not a power of 0.
+            output_kvar = _kilo(await self._reader.optional(layout.reactive_power))
+            return Reading(power_kw, output_kvar=output_kvar, has_timer=False, controllable=False)
+        scale_kw = max(device.rated_kw, -device.min_kw)
+        if power_kw is not None and abs(power_kw) > _ABSURD_RATINGS * scale_kw + _ABSURD_KW:
             raise DeviceError(
-                f"reads as {power_w / 1000:g} kW, far beyond its rating: check the address, type, "
+                f"reads as {power_kw:g} kW, far beyond its rating: check the address, type, "
                 "word_order and scale of `power` in its register map"
             )
-        target = layout.setpoint
-        self.problem = "" if target else "has no setpoint in its register map"
-        if power_w is None:
-            self.problem = "is asleep"
-            self.forget()
-        return Reading(
-            (power_w or 0.0) / 1000,
-            available_kw=None if available_w is None else available_w / 1000,
-            soc_pct=soc_pct,
-            soc_step_pct=layout.soc.scale if layout.soc and layout.soc.type != "float32" else 0.0,
-            min_kw=None if charge_w is None else -abs(charge_w) / 1000,
-            max_kw=None if discharge_w is None else abs(discharge_w) / 1000,
-            step_kw=target.kw_per_count(self._device) if target and target.type != "float32" else 0,
-            has_timer=bool(layout.keep_alive),
-            limited=not self._released,
-            asleep=power_w is None,
-            controllable=target is not None,
-        )
+        reading = await self._measurements(power_kw)
+        # The PV of many a hybrid can only be measured, which is no fault.
+        problem = "" if self._control or self.partner else _NO_SETPOINT
+        if device.kind == "battery" and layout.soc and reading.soc_pct is None:
+            problem, reading = "gives no state of charge", self._without_gauge(reading)
+        if (control := self._control) is not None:
+            reading = await control.look(reading)
+            self.lapsed, self.leftover = control.lapsed, control.leftover
+            if not reading.controllable:
+                problem = "gives no valid scale for its setpoint"
+        self.problem = "is asleep" if reading.asleep else problem
+        return reading
 
-    def plan(self, power_kw: float | None) -> list[Write]:
-        device, layout, target = self._device, self._layout, self._layout.setpoint
-        if target is None:
-            raise DeviceError(self.problem)
-        own_kw = device.rated_kw if device.kind == "pv" else 0.0
-        wanted_kw = min(
-            max(own_kw if power_kw is None else power_kw, device.min_kw), device.rated_kw
-        )
-        count = wanted_kw * target.sign / target.kw_per_count(device)
-        setpoint = self._write(target, count, _SETPOINT)
-        release = [self._write(each, each.value, "release") for each in layout.release]
-        self._released = power_kw is None
-        if power_kw is None:
-            self._enabled_until = -math.inf
-            return [setpoint, *release]
+    async def read_serial(self) -> str | None:
+        return await self._reader.serial()
 
-        self._beat = self._beat % 0x7FFF + 1
-        writes = [
-            self._write(each, each.count(self._lease_s, self._beat), "keep_alive")
-            for each in layout.keep_alive
-        ]
-        writes.append(setpoint)
-        toggle = device.toggle_enable and setpoint.words != self._last_words
-        if toggle or time.monotonic() >= self._enabled_until:
-            self._enabled_until = -math.inf
-            writes += release if toggle else []
-            writes += [self._write(each, each.value, _ENABLE) for each in layout.enable]
-        self._last_of_plan = writes[-1]
-        return writes
+    def plan(self, setpoint: Setpoint) -> list[Write]:
+        if self._control is None:
+            raise DeviceError(_NO_SETPOINT)
+        self.lapsed = False
+        partner_kw = self.partner.setpoint_kw if self.partner and self.follows_partner else None
+        return self._control.plan(setpoint, partner_kw or 0.0)
 
     def acknowledge(self, write: Write) -> None:
-        if write.what == _SETPOINT:
-            self._last_words = write.words
-        if write is self._last_of_plan:
-            # A watchdog that has run out has probably switched remote control off as well.
-            timed = bool(self._layout.keep_alive)
-            self._enabled_until = time.monotonic() + 0.75 * self._lease_s if timed else math.inf
+        if self._control is not None:
+            self._control.acknowledge(write)
+            self.leftover = self._control.leftover
 
-    def _write(self, register: Writable, count: float, what: str) -> Write:
-        order = register.word_order or self._layout.word_order
-        function = register.function or self._device.write_function
-        return Write(register.address, words.encode(count, register.type, order), function, what)
+    def work_around(self, write: Write) -> bool:
+        return self._control is not None and self._control.work_around(write)
+
+    def doubt(self) -> None:
+        if self._control is not None:
+            self._control.doubt()
+
+    def forget(self) -> None:
+        self._ac_kw = None
+        if self._control is not None:
+            self._control.forget()
+
+    async def _measurements(self, power_kw: float | None) -> Reading:
+        layout, optional = self._layout, self._reader.optional
+        if self._ac_kw is None:
+            self._ac_kw = _kilo(await optional(layout.ac_rating)) or None
+        charge_kw = _kilo(await optional(layout.max_charge))
+        discharge_kw = _kilo(await optional(layout.max_discharge))
+        gauge = layout.soc
+        stepped = gauge and gauge.type != "float32" and gauge.scale_address is None
+        return Reading(
+            power_kw or 0.0,
+            available_kw=_kilo(await optional(layout.available)),
+            soc_pct=await optional(gauge),
+            soc_step_pct=gauge.scale if gauge and stepped else 0.0,
+            min_kw=None if charge_kw is None else -abs(charge_kw),
+            max_kw=None if discharge_kw is None else abs(discharge_kw),
+            has_timer=False,
+            asleep=power_kw is None,
+            controllable=False,
+            output_kvar=_kilo(await optional(layout.reactive_power)),
+            min_kvar=0.0,
+            max_kvar=0.0,
+            shared_kw=self._ac_kw,
+        )
+
+    def _without_gauge(self, reading: Reading) -> Reading:
+        """Nothing shows where the battery is, so it may not move toward a bound that was set."""
+        device = self._device
+        if device.soc_min_pct or device.reserve_pct:
+            reading = reading._replace(max_kw=0.0)
+        return reading._replace(min_kw=0.0) if device.soc_max_pct < 100 else reading
+
+
+def _kilo(value: float | None) -> float | None:
+    return None if value is None else value / 1000
