@@ -20,8 +20,6 @@ class Meter:
     ) -> None:
         self.device = device
         self.output_kw = self.output_kvar = 0.0
-        self.noise_kw: float = getattr(device.simulation, "noise_kw", 0.0)
-        """The standard deviation of each reading."""
         self._catch_up = catch_up
         self._rng = random.Random(f"{seed} {device.id}")
         self._past: deque[tuple[float, Reading]] = deque()
@@ -47,8 +45,8 @@ class Meter:
         self._catch_up(now)
         self._forget(now)
         reading = self._past[0][1]
-        if self.noise_kw:
-            return Reading(self._rng.gauss(reading.output_kw, self.noise_kw))
+        if noise_kw := self.device.simulation.noise_kw:
+            return Reading(self._rng.gauss(reading.output_kw, noise_kw))
         return reading
 
     def _forget(self, now: float) -> None:

@@ -81,6 +81,8 @@ class Device:
             self.state = "uncontrolled"
         elif reading.asleep:
             self.state = "asleep"
+        elif reading.refused:
+            self.state, self._stuck_kw = "ignoring", reading.output_kw
         else:
             self.state = self._judge(reading, now)
 
@@ -102,6 +104,7 @@ class Device:
             and self._history is None
             and self._astray_at == math.inf
             and self.sunshine is None
+            and not (reading.soc_step_pct and reading.output_kw)
         )
         return news
 

@@ -74,6 +74,8 @@ class Reading(NamedTuple):
     """The device's own var ratings. Both are 0 if its reactive power cannot be set."""
     shared_kw: float | None = None
     """A hybrid's one AC rating, which bounds the sum of the devices of its `inverter`."""
+    refused: bool = False
+    """It refused its last setpoint, and has been put at zero or released."""
 
 
 class Condition(NamedTuple):

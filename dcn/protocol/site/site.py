@@ -10,8 +10,10 @@ from dcn.protocol.effects import Dispatch, Offer, Setpoint
 from dcn.protocol.settings import ProtocolSettings
 from dcn.protocol.sharing import Range, add_ranges, device_range
 from dcn.protocol.site.device import TINY_KW, Device
+from dcn.protocol.site.energy import Energy
 from dcn.protocol.site.limits import Plan, enforce, trim
 from dcn.protocol.site.model import Condition, DeviceSpec, DeviceStatus, Reading, SiteLimits
+from dcn.protocol.site.reactive import Vars
 from dcn.protocol.site.sunshine import HEADROOM, MOST_SLOP
 from dcn.protocol.site.writer import Writer
 from dcn.protocol.sums.delivery import Delivery
@@ -42,6 +44,12 @@ class Site:
             for spec in devices
             if spec.kind != "meter"
         }
+        self._devices = [writer.device for writer in self._writers.values()]
+        self._energy, self._vars = Energy(self._devices, settings), Vars(self._devices, settings)
+        self.rated_kw = (
+            sum(min(each.spec.min_kw, 0.0) for each in self._devices),
+            sum(max(each.spec.max_kw, 0.0) for each in self._devices),
+        )
         self.condition = Condition(len(devices))
         self.revision = 0
         """Grows with each reading after which the node should be polled."""
@@ -90,8 +98,11 @@ class Site:
             if writer.synced and (seen.state != before[0] or reading.step_kw != before[3]):
                 writer.refresh_at = now  # It may have lost the setpoint, or now misread it.
         self.output_kw = sum(each.device.output_kw for each in self._writers.values())
-        if news:
-            self._renew_offer()
+        if self._energy.observe(seen, now) or news:
+            self._renew_offer(drift=not news)
+        if self._vars.observe(seen, now):
+            self.deadline = -math.inf
+        self.stores, self.reactive = self._energy.stores, self._vars.sums
         if replan:
             self._stale, self.deadline = True, -math.inf
 
@@ -138,6 +149,9 @@ class Site:
         else:
             powers = {name: w.device.setpoint_kw for name, w in writers.items() if w.synced}
         due = [Setpoint(name, kw) for name, kw in powers.items() if writers[name].commit(kw, now)]
+        dispatch = self._dispatch
+        due = self._vars.complete(due, dispatch.reactive if dispatch.mode == "serve" else None, now)
+        self.reactive, deadline = self._vars.sums, min(deadline, self._vars.deadline)
         for writer in writers.values():
             deadline = min(deadline, writer.move_at, writer.refresh_at)
         self.deadline = deadline
@@ -163,12 +177,14 @@ class Site:
                 self._stale = True
         return deadline
 
-    def _renew_offer(self) -> None:
+    def _renew_offer(self, drift: bool = False) -> None:
         if self._left:
             return
         ranges = {name: writer.device.range for name, writer in self._writers.items()}
         if self._limited:
             ranges = trim(ranges, self._least_kw, self._most_kw - self._room_to_look_kw())
+        ranges = self._energy.arrange(ranges)
+        self.stores = self._energy.stores
         if ranges != self.offer.devices:
             self.offer = Offer(add_ranges(ranges.values()), ranges)
 

@@ -125,7 +125,7 @@ class Rig:
         return node_settings(
             self.fleet,
             node_id,
-            partial(self.address, node_id),
+            partial(self._address_to_dial, node_id),
             listen=f"{LOOPBACK}:{self._ports[node_id]}",
             devices=self.devices(node_id),
             tls=self.tls.get(node_id),
@@ -138,6 +138,10 @@ class Rig:
     def address(self, caller: str, node_id: str) -> str:
         proxy = self.proxies.get((caller, node_id))
         return f"{LOOPBACK}:{self._ports[node_id]}" if proxy is None else proxy.address
+
+    def _address_to_dial(self, caller: str, node_id: str) -> str | None:
+        """None if the other end dials, so that no connection goes round the proxy."""
+        return None if (node_id, caller) in self.proxies else self.address(caller, node_id)
 
     async def _start_proxies(self, network: Network) -> None:
         rng = random.Random(network.seed)
@@ -152,7 +156,7 @@ class Rig:
             delays[link.source, link.target] = delay
             delays.setdefault((link.target, link.source), delay)
         for (a, b), there in delays.items():
-            if a < b:  # Of two neighbours, the one whose id sorts first dials.
+            if a < b:  # Of two neighbours, only the lower id is given an address.
                 self.proxies[a, b] = Proxy(self._ports[b], there, delays[b, a])
         for node_id in self.fleet.command_nodes:
             self.proxies[AGGREGATOR, node_id] = Proxy(self._ports[node_id], usual, usual)

@@ -89,7 +89,7 @@ def test_a_run_has_delays_a_shifted_sun_and_a_whole_trace():
     result = run_live(scenario, progress=reached.append)
 
     rows = {node: [row for row in result.trace if row.device == node] for node in "abc"}
-    assert [rows[node][0] for node in "ab"] == [(0, "a", None, 10), (0, "b", None, 7)]
+    assert [rows[node][0] for node in "ab"] == [(0, "a", None, 10, 0), (0, "b", None, 7, 0)]
     assert [row.output_kw for row in rows["a"][:3]] == [10, 7, 5]
     assert rows["a"][1].t_s >= 0.4 and rows["b"][1].t_s >= 0.3
     assert next(row.t_s for row in rows["c"] if row.setpoint_kw is not None) >= 1.1
