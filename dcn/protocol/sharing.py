@@ -21,12 +21,13 @@ Tiers = tuple[float, float, float]
 
 TOP_LEVEL = 3.0
 
-STEPS = 24
+STEPS = 32
 """In each of the last two tiers. These three constants are part of the wire protocol."""
-_STEP_GROWTH = 0.25
-_STEP_SCALE_S = 240.0
-"""Steps are about a minute apart near empty, and a quarter longer each from there up to 21 hours.
-Narrower ones would be crossed between two waves, and make setpoints jump."""
+_STEP_GROWTH = 0.17
+_STEP_SCALE_S = 300.0
+"""Steps are about a minute apart near empty, and each is 19% wider than the last, up to 16 hours.
+Wider ones lose over 2% of a command near the fleet's rating. Narrower ones would be crossed between
+two waves, and make setpoints jump."""
 DRIFT_S = 12.0
 """The least time from one wave to another that only follows batteries across their steps."""
 KW_DIGITS = 3

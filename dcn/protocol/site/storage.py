@@ -27,21 +27,24 @@ def usable_pct(spec: DeviceSpec, reading: Reading, soc_pct: float) -> tuple[floa
 
 
 class Storage:
-    __slots__ = ("_charge_step", "_discharge_step", "_horizon_h", "_spec")
+    __slots__ = ("_charge_step", "_discharge_step", "_horizon_s", "_spec")
 
     def __init__(self, spec: DeviceSpec, settings: ProtocolSettings) -> None:
         self._spec = spec
-        self._horizon_h = (handover_s(settings.sharing, settings.weights) + stopping_s(spec)) / 3600
+        self._horizon_s = handover_s(settings.sharing, settings.weights) + stopping_s(spec)
         self._charge_step = self._discharge_step = 0
 
     def narrow(
-        self, reading: Reading, soc_pct: float, low_kw: float, high_kw: float
+        self, reading: Reading, soc_pct: float, low_kw: float, high_kw: float, late_s: float = 0.0
     ) -> tuple[float, float, float, float]:
-        """The lowest and highest power allowed now, then the lowest and highest to offer."""
+        """The lowest and highest power allowed now, then the lowest and highest to offer.
+
+        `late_s` is how long the device has been seen to take to follow a setpoint.
+        """
         spec = self._spec
         energy_kwh = spec.energy_kwh or reading.energy_kwh or spec.scale_kw * ASSUMED_HOURS
         below_pct, above_pct = usable_pct(spec, reading, soc_pct)
-        kw_per_pct = energy_kwh / 100 / self._horizon_h
+        kw_per_pct = energy_kwh / 100 / ((self._horizon_s + late_s) / 3600)
         # A coarse gauge may be about to drop a whole step.
         spare_kw = (above_pct - reading.soc_step_pct) * kw_per_pct
         room_kw = (below_pct - reading.soc_step_pct) * kw_per_pct

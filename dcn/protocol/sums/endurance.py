@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from dcn.protocol.settings import MAX_HOLD_S, Sharing, Weights
-from dcn.protocol.sharing import Range
+from dcn.protocol.sharing import KW_DIGITS, Range, whole_watts
 from dcn.protocol.status import Lasting
 from dcn.protocol.sums.stores import Histogram, Stores, bin_start_s
 
@@ -92,7 +92,7 @@ class _Side(NamedTuple):
         """The inverse of `longest_first_s`."""
         spread_kw = sum(kw * min(time_s / duration_s, 1.0) for time_s, kw in self.groups)
         outlasting_kw = sum(kw for time_s, kw in self.groups if time_s >= duration_s)
-        return max(spread_kw - self.ahead_kw, outlasting_kw)
+        return whole_watts(max(spread_kw - self.ahead_kw, outlasting_kw)) / 1000
 
 
 class Outlook:
@@ -140,8 +140,9 @@ class Outlook:
         return tuple(
             Lasting(
                 duration_s,
-                round(self._max_kw + self._discharge.most_kw(duration_s + margin_s), 3) + 0.0,
-                round(self._min_kw - self._charge.most_kw(duration_s + margin_s), 3) + 0.0,
+                round(self._max_kw + self._discharge.most_kw(duration_s + margin_s), KW_DIGITS)
+                + 0.0,
+                round(self._min_kw - self._charge.most_kw(duration_s + margin_s), KW_DIGITS) + 0.0,
             )
             for duration_s in durations_s
         )
