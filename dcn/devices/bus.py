@@ -1,35 +1,32 @@
 """One MODBUS connection or serial bus, shared by its units, with one request at a time."""
 
 import asyncio
-import logging
-import os
-import socket
-import termios
 from collections import deque
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable
 
-from pymodbus import FramerType, ModbusException
-from pymodbus.client import AsyncModbusSerialClient, AsyncModbusTcpClient, ModbusBaseClient
+from pymodbus.client import ModbusBaseClient
 from pymodbus.pdu import ModbusPDU
 
 from dcn.devices.address import Endpoint
-from dcn.devices.faults import RefusedError, SilentError, UnreachableError
+from dcn.devices.connection import Ask, Connection, Line
+from dcn.devices.faults import BusyError, DeviceError, RefusedError, SilentError
 from dcn.devices.settings import Parity
 from dcn.devices.words import Write
+from dcn.lookup import Destination
 
-MOST_REGISTERS = 125
-ILLEGAL_FUNCTION = 1
+BUSY_WAITS_S = (0.05, 0.1, 0.2, 0.4, 0.75, 0.75, 0.75, 1.0)
+"""Between tries of a request while the device says that it is busy."""
+SLOW_START_S = 15.0
+"""A new connection is kept this long with no answer, since a new one would start from nothing."""
+_MISSES_TO_HANG_UP = 2
+"""In a row. The connection may be half open, after the device lost power."""
+_SHARED_MISSES_TO_HANG_UP = 5
+_WRITE_FUNCTIONS = (6, 16)
+_BUSY_CODES = (5, 6)
 _GATEWAY_CODES = (10, 11)
-_EXCEPTIONS = {
-    1: "illegal function",
-    2: "illegal address",
-    3: "illegal value",
-    4: "device failure",
-    6: "device busy",
-}
+_EXCEPTIONS = {1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure"}
 _BITS_PER_BYTE = 11
 _LONGEST_FRAME_BYTES = 256
-_CONNECT_S = 3.0
 
 
 class Bus:
@@ -44,13 +41,13 @@ class Bus:
         stop_bits: int = 1,
         *,
         shared: bool = False,
+        connect_delay_s: float = 0.0,
     ) -> None:
-        # pymodbus would log every time-out of a sleeping inverter. The errors raised here say more.
-        logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
         self.endpoint = endpoint
         self.shared = shared
-        self._line = (baud, parity, stop_bits)
-        self._timeout_s = timeout_s
+        self._line = Line(baud, parity, stop_bits)
+        self._destination = Destination(endpoint.host, endpoint.port)
+        self._timeout_s, self._connect_delay_s = timeout_s, connect_delay_s
         self._gap_s = 0.0
         if endpoint.transport == "serial":
             self._timeout_s += _LONGEST_FRAME_BYTES * _BITS_PER_BYTE / baud
@@ -59,11 +56,20 @@ class Bus:
         # Behind a shared TCP endpoint there is usually such a bus too.
         self._quiet_s = timeout_s if shared or endpoint.transport != "tcp" else 0.0
         self._free_at = 0.0
-        self._client: ModbusBaseClient | None = None
+        self._connection: Connection | None = None
+        self._connected_at = 0.0
+        self._heard = False
+        self._misses = 0
         self._busy = False
         self._writes: deque[asyncio.Future[None]] = deque()
         self._reads: deque[asyncio.Future[None]] = deque()
         self._last_was_write = False
+
+    @property
+    def connection(self) -> Connection | None:
+        """The one that is open. Behind the next there may be another device."""
+        connection = self._connection
+        return connection if connection is not None and connection.is_open else None
 
     async def read(self, unit: int, address: int, count: int, function: int = 3) -> list[int]:
         def ask(client: ModbusBaseClient) -> Awaitable[ModbusPDU]:
@@ -84,48 +90,79 @@ class Bus:
         await self._request(ask, unit, write.function, write.address)
 
     def close(self) -> None:
-        if self._client is not None:
-            self._client.close()
-            self._client = None
+        if self._connection is not None:
+            self._connection.close()
+            self._connection = None
 
-    async def _request(
-        self,
-        ask: Callable[[ModbusBaseClient], Awaitable[ModbusPDU]],
-        unit: int,
-        function: int,
-        address: int,
-    ) -> ModbusPDU:
-        loop = asyncio.get_running_loop()
-        writing = function in (6, 16)
+    async def _request(self, ask: Ask, unit: int, function: int, address: int) -> ModbusPDU:
+        for wait_s in (*BUSY_WAITS_S, None):
+            reply = await self._in_turn(ask, unit, function in _WRITE_FUNCTIONS)
+            if not reply.isError():
+                return reply
+            if reply.exception_code not in _BUSY_CODES or wait_s is None:
+                break
+            await asyncio.sleep(wait_s)  # The other units have the bus meanwhile.
+        raise _refusal(reply.exception_code, unit, function, address)
+
+    async def _in_turn(self, ask: Ask, unit: int, writing: bool) -> ModbusPDU:
         if self._busy:
             await self._wait_turn(self._writes if writing else self._reads)
         self._busy, self._last_was_write = True, writing
+        try:
+            connection = self.connection
+            is_new = connection is None
+            connection = connection or await self._connect()
+            reply = await self._exchange(connection, ask)
+            if reply is None and is_new and connection.is_open and self._is_network:
+                # Some devices drop whatever comes in a connection's first moments.
+                reply = await self._exchange(connection, ask)
+        finally:
+            self._pass_turn()
+        if reply is not None:
+            self._heard, self._misses = True, 0
+            return reply
+        if not connection.is_open:
+            raise SilentError(
+                "closed the connection: it may allow only one client, or not speak MODBUS"
+            )
+        self._count_miss()
+        echo = ", though the adapter echoes each request" if connection.echoes else ""
+        raise SilentError(f"does not answer as unit {unit}{echo}")
+
+    @property
+    def _is_network(self) -> bool:
+        return self.endpoint.transport != "serial"
+
+    async def _exchange(self, connection: Connection, ask: Ask) -> ModbusPDU | None:
+        loop = asyncio.get_running_loop()
+        if self._free_at and (wait_s := self._free_at - loop.time()) > 0:
+            await asyncio.sleep(wait_s)
         rest_s = self._quiet_s
         try:
-            if self._free_at and (wait_s := self._free_at - loop.time()) > 0:
-                await asyncio.sleep(wait_s)
-            client = self._client
-            if client is None or not client.connected:
-                client = await self._connect()
-            reply = await ask(client)
-            rest_s = self._gap_s
-        except UnreachableError:
-            rest_s = 0.0
-            raise
-        except (ModbusException, OSError):
-            if self._client is None or not self._client.connected:
-                raise SilentError(
-                    "closed the connection: it may allow only one client, or not speak MODBUS"
-                ) from None
-            if not self.shared and self.endpoint.transport != "serial":
-                self.close()  # It may be half open, after the device lost power.
-            raise SilentError(f"does not answer as unit {unit}") from None
+            if (reply := await connection.ask(ask)) is not None:
+                rest_s = self._gap_s
+            return reply
         finally:
             self._free_at = loop.time() + rest_s if rest_s else 0.0
-            self._pass_turn()
-        if reply.isError():
-            raise _refusal(reply.exception_code, unit, function, address)
-        return reply
+
+    def _count_miss(self) -> None:
+        self._misses += 1
+        age_s = asyncio.get_running_loop().time() - self._connected_at
+        enough = _SHARED_MISSES_TO_HANG_UP if self.shared else _MISSES_TO_HANG_UP
+        if self._is_network and self._misses >= enough and (self._heard or age_s > SLOW_START_S):
+            if not self._heard:
+                self._destination.pass_over()
+            self.close()
+
+    async def _connect(self) -> Connection:
+        self.close()
+        self._connection = connection = Connection(self.endpoint, self._line, self._timeout_s)
+        await connection.open(self._destination)
+        self._connected_at = asyncio.get_running_loop().time()
+        self._heard, self._misses = False, 0
+        if self._connect_delay_s:
+            self._free_at = max(self._free_at, self._connected_at + self._connect_delay_s)
+        return connection
 
     async def _wait_turn(self, queue: deque[asyncio.Future[None]]) -> None:
         turn = asyncio.get_running_loop().create_future()
@@ -147,77 +184,15 @@ class Bus:
                     return
         self._busy = False
 
-    async def _connect(self) -> ModbusBaseClient:
-        self.close()
-        client = self._new_client()
-        link = client.ctx
-        receive = link.callback_data
 
-        def receive_or_discard(data: bytes, addr: tuple[object, ...] | None = None) -> int:
-            try:
-                return receive(data, addr)
-            except ModbusException:
-                return len(data)
-
-        def fail_at_once(connected: bool) -> None:
-            # Otherwise pymodbus waits out its time-out for a reply that cannot come.
-            if not connected and self._busy and not link.response_future.done():
-                link.response_future.set_exception(ConnectionResetError())
-                link.response_future.exception()
-
-        link.callback_data = receive_or_discard  # type: ignore[method-assign]
-        link.trace_connect = fail_at_once
-        try:
-            # `client.connect()` would hide the reason for a failure.
-            async with asyncio.timeout(max(self._timeout_s, _CONNECT_S)):
-                link.transport, _ = await link.call_create()
-        except (OSError, ValueError, termios.error) as error:
-            raise UnreachableError(f"is unreachable: {_reason(error)}") from None
-        self._client = client
-        return client
-
-    def _new_client(self) -> ModbusBaseClient:
-        endpoint = self.endpoint
-        if endpoint.transport == "serial":
-            baud, parity, stop_bits = self._line
-            return AsyncModbusSerialClient(
-                endpoint.host,
-                baudrate=baud,
-                parity=parity[0].upper(),
-                stopbits=stop_bits,
-                timeout=self._timeout_s,
-                retries=0,
-                reconnect_delay=0,
-            )
-        return AsyncModbusTcpClient(
-            endpoint.host,
-            port=endpoint.port,
-            framer=FramerType.SOCKET if endpoint.transport == "tcp" else FramerType.RTU,
-            timeout=self._timeout_s,
-            retries=0,
-            reconnect_delay=0,
-        )
-
-
-def _reason(error: Exception) -> str:
-    if isinstance(error, TimeoutError):
-        return "no reply to the connection"
-    if isinstance(error, socket.gaierror):
-        return "the host name does not resolve"
-    if "exclusively lock" in str(error):
-        return "another program has the port open"
-    if "Could not configure port" in str(error) or isinstance(error, termios.error):
-        return "it is not a serial port, or does not take this baud and parity"
-    if isinstance(error, OSError) and error.errno:
-        return os.strerror(error.errno).lower()
-    return str(error)
-
-
-def _refusal(code: int, unit: int, function: int, address: int) -> SilentError | RefusedError:
+def _refusal(code: int, unit: int, function: int, address: int) -> DeviceError:
     if code in _GATEWAY_CODES:
         return SilentError(f"is a gateway that gets no answer from unit {unit}")
+    if code in _BUSY_CODES:
+        return BusyError(f"stays busy when sent function {function} at register {address}")
     name = _EXCEPTIONS.get(code, f"exception {code}")
     message = f"refused function {function} at register {address} ({name})"
-    if code == ILLEGAL_FUNCTION and function in (6, 16):
+    # Some say "illegal address" when it is the function that they lack there.
+    if code in (1, 2) and function in _WRITE_FUNCTIONS:
         message += f": try write_function = {16 if function == 6 else 6}"
     return RefusedError(message, code)

@@ -17,6 +17,8 @@ class Nameplate(NamedTuple):
 class Driver(ABC):
     problem = ""
     """Why a device that answers cannot take part."""
+    notice = ""
+    """What holds the device back without being a fault, such as a standing limit."""
     nameplate = Nameplate()
     reverts_to_fallback = False
     """Otherwise its timer, if it has one, ends in the device's own control."""
@@ -29,7 +31,7 @@ class Driver(ABC):
     follows_partner = False
     """Its writes depend on its partner's setpoint, and are planned again when that changes."""
     setpoint_kw: float | None = None
-    """What the pool is writing, or last wrote. None when released."""
+    """What the pool last wrote, or is about to if that is less. None when released."""
 
     @abstractmethod
     async def read(self) -> Reading:
@@ -52,7 +54,7 @@ class Driver(ABC):
         """Control may have lapsed, so the next plan must switch it on again."""
 
     async def read_serial(self) -> str | None:
-        """Ask the device now. None if it has no serial number."""
+        """Ask the device now. Empty if it has no serial number, and None if there is no telling."""
         return None
 
     def work_around(self, write: Write) -> bool:

@@ -25,3 +25,16 @@ class RefusedError(DeviceError):
 
 class NotSunSpecError(DeviceError):
     """It speaks MODBUS, but has no SunSpec marker."""
+
+
+class BusyError(DeviceError):
+    """The device has said for some seconds that it is busy."""
+
+
+class WrongDeviceError(DeviceError):
+    """Another device answers at the address."""
+
+
+def describe(error: Exception) -> str:
+    """Whatever a device provokes, it costs only that device."""
+    return str(error) if isinstance(error, DeviceError) else f"failed unexpectedly: {error!r}"

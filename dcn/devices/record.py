@@ -1,8 +1,11 @@
 """What a node remembers of one device across restarts: who it is, and what must be undone."""
 
+import asyncio
 from typing import Any, Protocol
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from dcn.devices.settings import DeviceSettings
 
 _DAY_S = 86_400
 
@@ -20,7 +23,7 @@ class Record(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False)
 
     place: str = ""
-    """The address and unit at which it was last seen."""
+    """Where and how it was last reached."""
     serial: str | None = None
     held: bool = False
     """The node has written something that it has not yet undone."""
@@ -50,3 +53,50 @@ class Record(BaseModel):
     def let_go(self) -> None:
         self.held = False
         self.originals.clear()
+
+
+class Keeper:
+    """Keeps one device's record on disk, and tied to the device that it is about."""
+
+    def __init__(self, device: DeviceSettings, store: Store | None, *, read_only: bool) -> None:
+        self.record = Record.load(store)
+        self.record.durable = store is not None
+        self._device, self._store = device, None if read_only else store
+        self._saved: dict[str, Any] | None = None
+        self._saving = asyncio.Lock()
+
+    async def save(self) -> None:
+        if self._store is None or self.record.model_dump() == self._saved:
+            return
+        async with self._saving:
+            if (data := self.record.model_dump()) != self._saved:
+                self.record.durable = await self._store.save(data)
+                self._saved = data
+
+    def accepts(self, serial: str | None) -> bool:
+        if serial is None:
+            return self._device.serial is None
+        return not self.expected_serial or serial == self.expected_serial
+
+    @property
+    def expected_serial(self) -> str | None:
+        """New settings for where or how to reach a device may well mean a new device."""
+        return self._device.serial or (self.record.serial if self._is_in_place else None)
+
+    def meet(self, serial: str | None) -> None:
+        """Take this for the device. What was recorded of another is of no use for it."""
+        record = self.record
+        if serial and record.serial and serial != record.serial:
+            record.let_go()
+            record.flash_writes.clear()
+        if serial is not None or not self._is_in_place:
+            record.place, record.serial = self._place, serial
+
+    @property
+    def _place(self) -> str:
+        device = self._device
+        return f"{device.place} by {device.profile or device.register_map or 'SunSpec'}"
+
+    @property
+    def _is_in_place(self) -> bool:
+        return self.record.place == self._place

@@ -12,9 +12,11 @@ from dcn.devices.sunspec.control import (
     WINDOW_124,
     Control,
 )
+from dcn.devices.sunspec.model import Model
 from dcn.plant.modbus import ILLEGAL_ADDRESS, ILLEGAL_VALUE, RefusalError
 from dcn.plant.physics import Plant
 from dcn.plant.sunspec_unit import ChainEnd, SunSpecUnit, finest_exponent, offsets_of, set_finely
+from dcn.plant.var_control import VarControl
 from dcn.protocol.site.model import Reading
 
 
@@ -50,7 +52,8 @@ class Inverter(SunSpecUnit):
 
         # Whatever is polled with the controls sits just before them, within one request's reach.
         if self._legacy:
-            ids = [103, 120, 121, *([122, 123] if self._is_pv else [124])]
+            for_vars = [123] * (device.rated_kva is not None)
+            ids = [103, 120, 121, *([122, 123] if self._is_pv else [*for_vars, 124])]
         else:
             tells_sun = self._is_pv and not device.simulation.hide_available
             ids = [701, 702, *[122] * tells_sun, *[713] * (device.kind == "battery"), 704]
@@ -59,6 +62,7 @@ class Inverter(SunSpecUnit):
         self._controls = self.models[ids[-1]]
         self._describe()
         self._writable = self._set_up_controls()
+        self._vars = self._set_up_vars(device.rated_kva * 1000) if device.rated_kva else None
 
     def set_asleep(self, asleep: bool) -> None:
         """Asleep, it answers with "not implemented" for its power and state."""
@@ -80,24 +84,39 @@ class Inverter(SunSpecUnit):
         self._catch_up(self._clock(), measure=True)
 
     def write(self, address: int, words: list[int]) -> None:
-        model, now = self._controls, self._clock()
+        if (vars_ := self._vars) is not None and address - vars_.model.address in vars_.writable:
+            self._store(vars_.model, vars_.writable, address, words, vars_.apply)
+        else:
+            self._store(self._controls, self._writable, address, words, self._apply)
+
+    def _store(
+        self,
+        model: Model,
+        writable: frozenset[int],
+        address: int,
+        words: list[int],
+        apply: Callable[[float], None],
+    ) -> None:
+        now = self._clock()
         offset = address - model.address
         span = slice(offset, offset + len(words))
-        if not self._writable.issuperset(range(span.start, span.stop)):
+        if not writable.issuperset(range(span.start, span.stop)):
             raise RefusalError(ILLEGAL_ADDRESS)
         self._catch_up(now, measure=False)
-        was_enabled, before = model.raw(self._control().enable), model.words[span]
-        model.words[span] = words
-        control = self._control()
+        before, model.words[span] = model.words[span], words
         try:
-            power_kw = self._power_kw(control, control.enable, control.value)
-            revert_kw = self._power_kw(control, control.revert_enable, control.revert_value)
+            apply(now)
         except RefusalError:
             model.words[span] = before
             raise
-        if self._quirks.needs_toggle and was_enabled and power_kw is not None:
-            power_kw = self.plant.setpoint_kw
-        self.plant.write_reverting(power_kw, model.raw(control.timer) or 0, revert_kw, now)
+
+    def _apply(self, now: float) -> None:
+        control, plant = self._control(), self.plant
+        power_kw = self._power_kw(control, control.enable, control.value)
+        revert_kw = self._power_kw(control, control.revert_enable, control.revert_value)
+        if self._quirks.needs_toggle and None not in (power_kw, plant.setpoint_kw):
+            power_kw = plant.setpoint_kw
+        plant.write_reverting(power_kw, self._controls.raw(control.timer) or 0, revert_kw, now)
 
     def _control(self) -> Control:
         if self._is_pv:
@@ -130,6 +149,8 @@ class Inverter(SunSpecUnit):
             model.set(control.enable, reverts)
             if reverts:
                 model.set(control.value, model.value(control.revert_value))
+        if self._vars is not None:
+            self._vars.catch_up(now)
         if not measure:
             return
         if not self._legacy and not self._quirks.no_timer:
@@ -147,6 +168,8 @@ class Inverter(SunSpecUnit):
         power_w = min(max(reading.output_kw * 1000, -most_w), most_w)
         meter.set("W", None if self._asleep else power_w)
         meter.set("St" if self._legacy else "InvSt", None if self._asleep else state)
+        if reading.output_kvar is not None:
+            meter.set("VAr" if self._legacy else "Var", reading.output_kvar * 1000)
         if reading.available_kw is not None:
             set_finely(models[122], {"WAval": reading.available_kw * 1000})
         if reading.soc_pct is not None:
@@ -178,6 +201,19 @@ class Inverter(SunSpecUnit):
         self._hundred_pct_w = full or 0.0
         if device.kind == "battery" and device.energy_kwh is not None:
             set_finely(models[120 if self._legacy else 713], {"WHRtg": device.energy_kwh * 1000})
+
+    def _set_up_vars(self, rated_va: float) -> VarControl:
+        self._meter.set("VAr_SF" if self._legacy else "Var_SF", finest_exponent(rated_va, 32_766))
+        if self._legacy:
+            ratings, name = self.models[120], "VArRtgQ1"
+            set_finely(ratings, {"VARtg": rated_va})
+            set_finely(ratings, {name: rated_va, "VArRtgQ4": -rated_va})
+        else:
+            ratings, name = self.models[702], "VarMaxInjRtg"
+            set_finely(ratings, {"VAMaxRtg": rated_va})
+            set_finely(ratings, {name: rated_va, "VarMaxAbsRtg": rated_va})
+        model, rated_var = self.models[123 if self._legacy else 704], ratings.value(name) or 0.0
+        return VarControl(self.plant, model, rated_var, not self._quirks.no_timer)
 
     def _set_up_controls(self) -> frozenset[int]:
         """Fill in the points that it implements, and return the offsets that can be written."""

@@ -5,6 +5,7 @@ from abc import abstractmethod
 from dcn.devices.bus import Bus
 from dcn.devices.driver import Driver, Nameplate
 from dcn.devices.faults import RefusedError
+from dcn.devices.profiles import quirks_for
 from dcn.devices.settings import DeviceSettings
 from dcn.devices.sunspec.model import Model
 from dcn.devices.sunspec.quirks import Quirks
@@ -22,7 +23,10 @@ class UnitDriver(Driver):
     def forget(self) -> None:
         self._scan = None
 
-    async def read_serial(self) -> str | None:
+    async def read_serial(self) -> str:
+        return await self._read_serial() or ""
+
+    async def _read_serial(self) -> str | None:
         known = self._scan
         common = (known or await self._discover()).models.get(1)
         if common is None or known is None:
@@ -45,6 +49,7 @@ class UnitDriver(Driver):
         found = await scan(self._bus, self._device.unit)
         if common := found.models.get(1):
             self.nameplate = Nameplate(common.text("Mn"), common.text("Md"), common.text("Vr"))
+        self._quirks = quirks_for(self.nameplate.manufacturer, self._device.profile)
         self._set_up(found)
         self._scan = found
         return found

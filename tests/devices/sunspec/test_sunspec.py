@@ -173,7 +173,7 @@ async def test_float_models_and_model_802(rig):
     stored, sunny = rig.readings["battery"][-1], rig.readings["pv"][-1]
     assert (stored.output_kw, stored.soc_pct, stored.reserve_pct) == approx((-1.2, 61.5, 20))
     assert (stored.min_kw, stored.max_kw, stored.has_timer) == (-3, 4, False)
-    assert (sunny.output_kw, sunny.controllable) == (approx(1.2345), False)
+    assert (sunny.output_kw, sunny.controllable) == (approx(1.2345 + 1.2), False)
     assert "cannot be controlled" in rig.pool.errors()["pv"]
 
 
