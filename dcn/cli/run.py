@@ -13,6 +13,7 @@ from dcn.node import loop
 from dcn.node.dry_run import rehearse
 from dcn.node.logs import configure_logging, flush_logs
 from dcn.node.process import serve
+from dcn.node.state import default_folder
 from dcn.settings.node import NodeSettings, load_node
 from dcn.units import FULL_SUN_W_M2
 
@@ -61,12 +62,13 @@ async def _run(path: Path, settings: NodeSettings, dry_run: bool) -> None:
                 each if each.address else each.model_copy(update=places.get(each.id))
                 for each in loaded.devices
             ]
-            return loaded.model_copy(update={"devices": devices})
+            state_folder = loaded.state_folder or default_folder(path)
+            return loaded.model_copy(update={"devices": devices, "state_folder": state_folder})
 
         if dry_run:
             await rehearse(placed(settings))
         else:
-            await serve(placed(settings), lambda: placed(load_node(path)))
+            await serve(placed(settings), lambda: placed(load_node(path)), places)
 
 
 async def _simulate(

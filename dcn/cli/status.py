@@ -10,7 +10,7 @@ from typing import Any
 from dcn.errors import DcnError, InputError
 from dcn.settings.fields import split_address
 from dcn.settings.node import load_node
-from dcn.units import format_power
+from dcn.units import format_duration, format_energy, format_power, format_reactive
 
 _INSTALLED = Path("/etc/dcn/node/node.toml")
 _TIMEOUT_S = 5.0
@@ -91,28 +91,30 @@ def _fetch(id: str, address: str) -> dict[str, Any]:
 
 def _describe(node: dict[str, Any]) -> Iterator[str]:
     role = "command node" if node["command_node"] else "node"
-    up = _duration(node["uptime_s"])
+    up = format_duration(node["uptime_s"])
     yield f"{role} {node['id']}: {node['health']} (dcn {node['version']}, up {up})"
     yield from (f"  ! {problem}" for problem in node["problems"])
     yield ""
     yield from _table(list(_facts(node)))
     if node["links"]:
         yield ""
-        links = [
-            (x["peer"], "up" if x["up"] else "down", x["address"], x["direction"], x["error"] or "")
-            for x in node["links"]
-        ]
-        yield from _table([("LINK", "STATE", "ADDRESS", "DIRECTION", ""), *links])
-    if node["devices"]:
+        yield from _table(
+            [("LINK", "STATE", "ADDRESS", "DIRECTION", ""), *map(_link_row, node["links"])]
+        )
+    if devices := node["devices"]:
         yield ""
-        heading = ("DEVICE", "KIND", "STATE", "SETPOINT", "OUTPUT", "RANGE", "CHARGE", "")
-        yield from _table([heading, *map(_device_row, node["devices"])])
+        yield from _table(_device_rows(devices))
+    # A node of release 0.1 that has not been restarted counts no energy.
+    if counted := [each for each in devices if "energy" in each]:
+        yield ""
+        heading = ("ENERGY", "GIVEN", "UNDER COMMAND", "TAKEN", "UNDER COMMAND")
+        yield from _table([heading, *map(_energy_row, counted)])
 
 
 def _facts(node: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "Mode", _MODES[node["mode"]]
     if node["command_kw"] is not None:
-        power, left = format_power(node["command_kw"]), _duration(node["hold_left_s"])
+        power, left = format_power(node["command_kw"]), format_duration(node["hold_left_s"])
         yield "Command", f"{power} for the fleet, {left} left"
     parts = [f"{node['weights']} weights", f"epoch {node['epoch']}"]
     parts.append("settled" if node["settled"] else "not settled")
@@ -125,22 +127,64 @@ def _facts(node: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if node["command_node"]:
         yield "Aggregators", f"{node['aggregators']} connected"
     yield "Output", f"{format_power(node['output_kw'])}, in a range of {_range(node)}"
+    if _has_reactive(node["devices"]) and node["output_kvar"] is not None:
+        yield "Reactive", format_reactive(node["output_kvar"])
+    for meter in node["devices"]:
+        if meter["kind"] == "meter":
+            yield "Meter", f"{meter['id']}: {_flow(meter)}"
     error = node["last_error"]
-    yield "Last error", f"{error['message']} ({_duration(error['age_s'])} ago)" if error else "none"
-
-
-def _device_row(device: dict[str, Any]) -> tuple[str, ...]:
-    setpoint_kw, soc_pct = device["setpoint_kw"], device["soc_pct"]
-    return (
-        device["id"],
-        device["kind"],
-        device["state"],
-        "none" if setpoint_kw is None else format_power(setpoint_kw),
-        format_power(device["output_kw"]),
-        _range(device) + (" (estimated)" if device["estimated"] else ""),
-        "" if soc_pct is None else f"{soc_pct:.0f}%",
-        "no reversion timer" if device["has_timer"] is False else "",
+    yield (
+        "Last error",
+        f"{error['message']} ({format_duration(error['age_s'])} ago)" if error else "none",
     )
+
+
+def _link_row(link: dict[str, Any]) -> tuple[str, ...]:
+    state, address = "up" if link["up"] else "down", link["address"] or "dials us"
+    return link["peer"], state, address, link["direction"], link["error"] or ""
+
+
+def _flow(meter: dict[str, Any]) -> str:
+    if meter["state"] != "ok":
+        return "no reading"
+    way = "imports" if meter["output_kw"] < 0 else "exports"
+    return f"the site {way} {format_power(abs(meter['output_kw']))}"
+
+
+def _has_reactive(devices: list[dict[str, Any]]) -> bool:
+    return any(each.get("output_kvar") or each.get("setpoint_kvar") is not None for each in devices)
+
+
+def _device_rows(devices: list[dict[str, Any]]) -> list[Sequence[str]]:
+    reactive = _has_reactive(devices)
+    rows: list[Sequence[str]] = [
+        ("DEVICE", "KIND", "STATE", "SETPOINT", "OUTPUT", "RANGE", "CHARGE", "")
+    ]
+    for device in devices:
+        setpoint, output = (_power(device, which, reactive) for which in ("setpoint", "output"))
+        span = _range(device) + (" (estimated)" if device["estimated"] else "")
+        notes = ["simulated"] if device.get("simulated") else []
+        if device["kind"] == "meter":
+            setpoint = span = ""
+        elif device["has_timer"] is False:
+            notes.append("no reversion timer")
+        charge = "" if device["soc_pct"] is None else f"{device['soc_pct']:.0f}%"
+        names = (device["id"], device["kind"], device["state"])
+        rows.append((*names, setpoint, output, span, charge, ", ".join(notes)))
+    return rows
+
+
+def _power(device: dict[str, Any], which: str, reactive: bool) -> str:
+    power_kw, reactive_kvar = device[f"{which}_kw"], device.get(f"{which}_kvar")
+    text = "none" if power_kw is None else format_power(power_kw)
+    if reactive and reactive_kvar is not None:
+        text += f", {format_reactive(reactive_kvar)}"
+    return text
+
+
+def _energy_row(device: dict[str, Any]) -> tuple[str, ...]:
+    keys = ("given_kwh", "given_commanded_kwh", "taken_kwh", "taken_commanded_kwh")
+    return device["id"], *(format_energy(device["energy"][key]) for key in keys)
 
 
 def _range(offer: dict[str, Any]) -> str:
@@ -151,10 +195,3 @@ def _table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         yield "  ".join(map(str.ljust, row, widths)).rstrip()
-
-
-def _duration(seconds: float) -> str:
-    for unit, size_s in (("d", 86_400), ("h", 3_600), ("min", 60)):
-        if seconds >= 2 * size_s:
-            return f"{seconds / size_s:.0f} {unit}"
-    return f"{seconds:.0f} s"

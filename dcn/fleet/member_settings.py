@@ -12,21 +12,18 @@ from dcn.settings.aggregator import AggregatorSettings, CommandNodeSettings, Ser
 from dcn.settings.links import NeighbourSettings, TlsSettings
 from dcn.settings.node import NodeSettings
 
-AddressOf = Callable[[str], str]
-"""Where this member dials the node of that id."""
-
 
 def node_settings(
     fleet: Fleet,
     id: str,
-    address_of: AddressOf,
+    address_of: Callable[[str], str | None],
     *,
     listen: str,
     devices: Iterable[DeviceSettings],
     tls: TlsSettings | None,
     health: str | None = None,
 ) -> NodeSettings:
-    """`devices` are the node's own, as it reaches them."""
+    """`address_of` says where it dials a neighbour. `devices` are its own, as it reaches them."""
     # Sorted, so that reordering a spreadsheet's rows changes no node's settings.
     return NodeSettings(
         id=id,
@@ -46,7 +43,7 @@ def node_settings(
 
 def aggregator_settings(
     fleet: Fleet,
-    address_of: AddressOf,
+    address_of: Callable[[str], str],
     *,
     tls: TlsSettings | None,
     service: ServiceSettings | None = None,

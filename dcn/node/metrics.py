@@ -1,6 +1,6 @@
 """A node's Prometheus metrics. They are worked out when scraped, and cost nothing in between."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import get_args
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
@@ -16,6 +16,7 @@ CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 # Name, key in the snapshot, factor to Prometheus's base units, help.
 _NODE_GAUGES = (
     ("output_watts", "output_kw", 1e3, "Measured output of this site."),
+    ("output_vars", "output_kvar", 1e3, "Measured reactive power of this site's devices."),
     ("min_watts", "min_kw", 1e3, "The least that this site offers."),
     ("max_watts", "max_kw", 1e3, "The most that this site offers."),
     ("command_watts", "command_kw", 1e3, "The whole fleet's command, while there is one."),
@@ -29,9 +30,16 @@ _NODE_GAUGES = (
 _DEVICE_GAUGES = (
     ("setpoint_watts", "setpoint_kw", 1e3, "The device's setpoint, unless it is released."),
     ("output_watts", "output_kw", 1e3, "Measured output of the device."),
+    ("setpoint_vars", "setpoint_kvar", 1e3, "Its reactive setpoint, while it has one."),
+    ("output_vars", "output_kvar", 1e3, "Measured reactive power of the device."),
     ("min_watts", "min_kw", 1e3, "The least that the device offers."),
     ("max_watts", "max_kw", 1e3, "The most that the device offers."),
     ("charge_ratio", "soc_pct", 0.01, "State of charge, from 0 to 1."),
+)
+# Apart from the devices', so that a sum over those counts no power twice.
+_METER_GAUGES = (
+    ("export_watts", "output_kw", 1e3, "The site's net export, while the meter answers."),
+    ("export_vars", "output_kvar", 1e3, "The site's net export of reactive power."),
 )
 _COUNTERS = (
     ("messages_sent", "messages_sent", "Messages sent, heartbeats aside."),
@@ -59,6 +67,7 @@ class _NodeCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         yield from self._node()
         yield from self._devices()
+        yield _energy(self._snapshot["devices"])
         counts = self._snapshot["counters"] | {"peers_lost": self._snapshot["peers_lost"]}
         for name, key, text in _COUNTERS:
             yield CounterMetricFamily(f"dcn_node_{name}", text, counts[key])
@@ -89,12 +98,47 @@ class _NodeCollector(Collector):
             for state in get_args(DeviceState):
                 states.add_metric([device["id"], state], state == device["state"])
         yield states
-        for name, key, factor, text in _DEVICE_GAUGES:
-            family = GaugeMetricFamily(f"dcn_device_{name}", text, labels=["device"])
-            for device in devices:
-                if device[key] is not None:
-                    family.add_metric([device["id"]], device[key] * factor)
-            yield family
+        info = GaugeMetricFamily(
+            "dcn_device_info", "Always 1.", labels=["device", "kind", "simulated"]
+        )
+        faults = GaugeMetricFamily(
+            "dcn_device_fault", "1 while it needs a look.", labels=["device"]
+        )
+        for device in devices:
+            info.add_metric([device["id"], device["kind"], str(device["simulated"]).lower()], 1)
+            faults.add_metric([device["id"]], device["error"] is not None)
+        yield from (info, faults)
+        yield from _gauges("device", _DEVICE_GAUGES, [d for d in devices if d["kind"] != "meter"])
+        meters = [each for each in devices if each["kind"] == "meter" and each["state"] == "ok"]
+        yield from _gauges("meter", _METER_GAUGES, meters)
+
+
+def _gauges(
+    prefix: str, gauges: Iterable[tuple[str, str, float, str]], devices: list[Snapshot]
+) -> Iterator[Metric]:
+    for name, key, factor, text in gauges:
+        family = GaugeMetricFamily(f"dcn_{prefix}_{name}", text, labels=["device"])
+        for device in devices:
+            if device[key] is not None:
+                family.add_metric([device["id"]], device[key] * factor)
+        yield family
+
+
+def _energy(devices: list[Snapshot]) -> Metric:
+    # Not a counter: a power cut takes it back to the last save, which Prometheus would read as a
+    # reset, and so count the device's whole life again.
+    family = GaugeMetricFamily(
+        "dcn_device_energy_kwh",
+        "Energy counted so far, across restarts.",
+        labels=["device", "direction", "commanded"],
+    )
+    for device in devices:
+        for direction in ("given", "taken"):
+            total_kwh = device["energy"][f"{direction}_kwh"]
+            commanded_kwh = device["energy"][f"{direction}_commanded_kwh"]
+            family.add_metric([device["id"], direction, "true"], commanded_kwh)
+            family.add_metric([device["id"], direction, "false"], total_kwh - commanded_kwh)
+    return family
 
 
 def _one_of(label: str, current: str, choices: tuple[str, ...]) -> Metric:

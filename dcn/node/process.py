@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import signal
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from time import monotonic
 
 import structlog
@@ -11,6 +11,7 @@ import structlog
 from dcn import __version__
 from dcn.errors import DcnError
 from dcn.node.device_log import DeviceLog
+from dcn.node.energy import Keeper
 from dcn.node.links import addresses
 from dcn.node.logs import set_log_level
 from dcn.node.loop import settle_heap
@@ -25,14 +26,16 @@ _STUCK_S = 5.0
 """A poll this overdue means that the protocol is not being driven, even if the loop turns."""
 
 
-async def serve(settings: NodeSettings, reread: Callable[[], NodeSettings]) -> None:
-    """Run until SIGTERM or SIGINT. SIGHUP calls `reread`."""
+async def serve(
+    settings: NodeSettings, reread: Callable[[], NodeSettings], simulated: Collection[str]
+) -> None:
+    """Run until SIGTERM or SIGINT. SIGHUP calls `reread`. The settings name a state folder."""
     log, notifier = structlog.get_logger(node=settings.id), Notifier()
     loop, stop = asyncio.get_running_loop(), asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stop.set)
     loop.add_signal_handler(signal.SIGHUP, lambda: None)
-    runtime = NodeRuntime(settings)
+    runtime = NodeRuntime(settings, simulated=simulated)
     async with contextlib.AsyncExitStack() as stack:
         # Both ports are taken before any device is touched: a second copy must write nothing.
         health = None
@@ -43,6 +46,10 @@ async def serve(settings: NodeSettings, reread: Callable[[], NodeSettings]) -> N
             sock = addresses.listen(settings.health, "health")
             health = HealthServer(sock, lambda: take_snapshot(runtime))
             stack.callback(health.close)
+        assert runtime.state is not None
+        keeper = Keeper(runtime.energy, runtime.state, settings.id)
+        # The last save comes after the stop, so that a slow card cannot delay the fallback.
+        stack.push_async_callback(keeper.save)
         await runtime.start()
         stack.push_async_callback(runtime.stop)
         if health is not None:
@@ -52,7 +59,7 @@ async def serve(settings: NodeSettings, reread: Callable[[], NodeSettings]) -> N
         watchdog = notifier.feed_watchdog(
             lambda: runtime.pump.keeping_up(_STUCK_S), lambda: _summary(runtime)
         )
-        for chore in (watchdog, _narrate(runtime)):
+        for chore in (watchdog, _narrate(runtime), keeper.keep()):
             stack.callback(asyncio.create_task(chore).cancel)
         log.info(
             "started",

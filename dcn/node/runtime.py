@@ -3,7 +3,7 @@
 import asyncio
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from time import monotonic
 from typing import Any
@@ -12,11 +12,13 @@ import structlog
 
 from dcn.devices.pool import DevicePool
 from dcn.errors import InputError
+from dcn.node.energy import Ledger
 from dcn.node.links import addresses
 from dcn.node.links.admission import Peer, Policy
 from dcn.node.links.manager import Links
 from dcn.node.links.tls import Credentials, Identity
 from dcn.node.pump import Pump
+from dcn.node.state import StateFolder
 from dcn.protocol.effects import Setpoint
 from dcn.protocol.node import Direction, Node
 from dcn.protocol.site import Reading, Site
@@ -40,6 +42,7 @@ class NodeRuntime:
     """Many can share a loop. Every device must have an address.
 
     `sock` is a bound socket to use instead of `settings.listen`, and is closed on stopping.
+    `simulated` names the devices whose address is a simulator's.
     """
 
     node: Node
@@ -52,15 +55,23 @@ class NodeRuntime:
         settings: NodeSettings,
         *,
         sock: socket.socket | None = None,
+        simulated: Collection[str] = (),
         on_epoch: Callable[[Epoch], None] | None = None,
         on_written: Callable[[Setpoint], None] | None = None,
     ) -> None:
-        self.settings = settings
+        self.settings, self.simulated = settings, frozenset(simulated)
+        self.energy = Ledger(settings, self.simulated)
+        self.readings: dict[str, Reading | None] = {}
+        self.setpoints: dict[str, Setpoint] = {}
+        """Each device's newest."""
         self.last_error: Fault | None = None
         self.started_at = monotonic()
         self._sock, self._on_epoch, self._on_written = sock, on_epoch, on_written
         self._policy = make_policy(settings)
+        self._meters = {each.id for each in settings.devices if each.kind == "meter"}
         self._log = structlog.get_logger(node=settings.id)
+        folder = settings.state_folder
+        self.state = None if folder is None else StateFolder(folder, self._complain_of_state)
         self.running = False
         self._aborted = False
 
@@ -157,6 +168,10 @@ class NodeRuntime:
             self._log.warning("certificate", reason=problem)
             self.note_error(problem)
 
+    def _complain_of_state(self, problem: str) -> None:
+        self._log.warning("state folder", reason=problem)
+        self.note_error(problem)
+
     def _step(self, now: float) -> float:
         effects = self.node.poll(now)
         # Neighbours first: the rest of the fleet is waiting behind them.
@@ -164,11 +179,23 @@ class NodeRuntime:
             self.links.apply(effects)
         for setpoint in effects.setpoints:
             self.devices.write(setpoint)
+            self.setpoints[setpoint.device] = setpoint
         return effects.deadline
 
     def _observe(self, device: str, reading: Reading | None) -> None:
-        self.node.observe(device, reading, monotonic())
+        now = monotonic()
+        self.node.observe(device, reading, now)
         self.pump.wake()
+        self.readings[device] = reading
+        if reading is not None:
+            commanded = self._is_commanded(device, reading, now)
+            self.energy.observe(device, reading.output_kw, commanded, now)
+
+    def _is_commanded(self, device: str, reading: Reading, now: float) -> bool:
+        """A fallback is a setpoint too, but no part of a command."""
+        setpoint = self.setpoints.get(device)
+        held = reading.controllable and setpoint is not None and setpoint.power_kw is not None
+        return (held or device in self._meters) and self.node.status(now).mode == "serve"
 
     def _directions(self) -> dict[str, Direction]:
         return {id: peer.direction for id, peer in self._policy.peers.items()}

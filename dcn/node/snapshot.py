@@ -1,6 +1,7 @@
 """The document behind `dcn status`, the health check and the metrics."""
 
 from dataclasses import asdict
+from math import isfinite
 from time import monotonic
 from typing import Any
 
@@ -27,8 +28,11 @@ def take_snapshot(runtime: NodeRuntime) -> Snapshot:
     ]
     errors = runtime.devices.errors()
     devices = [
-        asdict(each) | {"error": problem_of(each, errors)} for each in runtime.node.site.status(now)
+        asdict(each) | {"error": problem_of(each, errors)} | _more_of(each.id, runtime)
+        for each in runtime.node.site.status(now)
     ]
+    reactive = [each["output_kvar"] for each in devices if each["kind"] != "meter"]
+    measured_kvar = [kvar for kvar in reactive if kvar is not None]
     credentials, fault = runtime.links.policy.credentials, runtime.last_error
     snapshot: Snapshot = {
         "id": settings.id,
@@ -37,6 +41,7 @@ def take_snapshot(runtime: NodeRuntime) -> Snapshot:
         "command_node": settings.command_node,
         "weights": settings.protocol.weights,
         **status,
+        "output_kvar": sum(measured_kvar) if measured_kvar else None,
         "links": links,
         "aggregators": sum(each.from_aggregator for each in runtime.links.open.values()),
         "devices": devices,
@@ -45,6 +50,18 @@ def take_snapshot(runtime: NodeRuntime) -> Snapshot:
         "last_error": fault and {"message": fault.message, "age_s": now - fault.at},
     }
     return snapshot | _judge(snapshot, runtime)
+
+
+def _more_of(device: str, runtime: NodeRuntime) -> Snapshot:
+    """What the protocol has no use for."""
+    reading, setpoint = runtime.readings.get(device), runtime.setpoints.get(device)
+    output_kvar = reading.output_kvar if reading else None
+    return {
+        "simulated": device in runtime.simulated,
+        "setpoint_kvar": setpoint.reactive_kvar if setpoint else None,
+        "output_kvar": output_kvar if output_kvar is not None and isfinite(output_kvar) else None,
+        "energy": runtime.energy.of(device).model_dump(),
+    }
 
 
 def _judge(snapshot: Snapshot, runtime: NodeRuntime) -> Snapshot:
@@ -58,7 +75,6 @@ def _judge(snapshot: Snapshot, runtime: NodeRuntime) -> Snapshot:
     for device in snapshot["devices"]:
         if device["error"]:
             lesser.append(f"device {device['id']}: {device['error']}")
-    if problem := runtime.certificate_problem():
-        lesser.append(problem)
+    lesser += filter(None, (runtime.certificate_problem(), runtime.state and runtime.state.problem))
     health = "failing" if fatal else "degraded" if lesser else "ok"
     return {"health": health, "problems": fatal + lesser}

@@ -10,7 +10,7 @@ from dcn.devices.settings import DeviceSettings, group_by_endpoint
 from dcn.errors import InputError
 from dcn.files.sections import KeyedError, Section
 from dcn.files.text import quote
-from dcn.files.toml_file import Key, TomlFile
+from dcn.files.toml_file import Key
 from dcn.protocol.settings import ProtocolSettings
 from dcn.protocol.site import SiteLimits
 from dcn.settings.fields import (
@@ -20,6 +20,7 @@ from dcn.settings.fields import (
     NodeId,
     Version,
 )
+from dcn.settings.kinds import open_settings
 from dcn.settings.links import NeighbourSettings, TlsSettings, refuse_plaintext, refuse_repeats
 
 LogLevel = Literal["debug", "info", "warning", "error"]
@@ -47,7 +48,7 @@ class NodeSettings(Section):
         refuse_repeats("devices", (each.id for each in self.devices))
         if clash := bus_clash(self.devices):
             raise KeyedError(clash[1], "devices", clash[0], "address")
-        addresses: dict[Key, str] = {("listen",): self.listen}
+        addresses: dict[Key, str | None] = {("listen",): self.listen}
         for index, neighbour in enumerate(self.neighbours):
             if neighbour.id == self.id:
                 cause = f"node {quote(self.id)} cannot be its own neighbour"
@@ -73,6 +74,4 @@ def bus_clash(devices: Sequence[DeviceSettings]) -> tuple[int, str] | None:
 
 
 def load_node(path: Path | str) -> NodeSettings:
-    file = TomlFile(path)
-    file.refuse_other_kinds("node")
-    return file.validate(NodeSettings)
+    return open_settings(path, "node").validate(NodeSettings)

@@ -57,6 +57,7 @@ async def running(tmp_path, settings, *options, python=DCN):
         notify.bind(f"{folder}/notify")
         notify.setblocking(False)
         env = {"NOTIFY_SOCKET": f"{folder}/notify", "WATCHDOG_USEC": "150000", "WATCHDOG_PID": ""}
+        env["STATE_DIRECTORY"] = ""
         node = Process(path, notify)
         asyncio.get_running_loop().add_reader(notify, node.notices)
         node.process = await asyncio.create_subprocess_exec(
@@ -120,6 +121,7 @@ async def test_a_node_from_start_to_sigterm(bench, tmp_path, capsys):
         }
         assert samples["dcn_device_setpoint_watts", 'bat"tery'] == pytest.approx(4000)
         assert samples["dcn_link_up", "z"] == 0
+        assert samples["dcn_device_info", 'bat"tery', "battery", "false"] == 1
         assert samples["dcn_node_mode", "serve"] == 1
         assert samples["dcn_node_messages_received_total",] > 0
 
@@ -132,6 +134,34 @@ async def test_a_node_from_start_to_sigterm(bench, tmp_path, capsys):
     code, out, err = await status(capsys, node.path)
     assert (code, out) == (1, "")
     assert "does not answer" in err
+
+
+async def test_energy_outlasts_a_restart_and_a_damaged_file_stops_nothing(bench, tmp_path, capsys):
+    devices = [{"id": "pv", "kind": "pv", "rated_kw": 3600, "poll_s": 0.1}]
+    settings = bench.settings("m", devices=devices, health=bench.address("health"))
+    file = tmp_path / "node.state/energy-m.json"
+
+    async def look():
+        return json.loads((await status(capsys, tmp_path / "node.toml", "--json"))[1])
+
+    file.parent.mkdir()
+    file.write_bytes(bytes(100))
+    async with running(tmp_path, settings) as node:
+        while not (document := await look())["devices"][0]["energy"]["given_kwh"]:
+            await asyncio.sleep(0.2)
+        assert "going on from nothing" in document["last_error"]["message"]
+        assert document["devices"][0]["simulated"]
+        node.process.terminate()
+        assert await node.process.wait() == 0
+    counts = json.loads(file.read_text())
+    saved_kwh = counts["simulated"]["pv"]["given_kwh"]
+    assert saved_kwh >= document["devices"][0]["energy"]["given_kwh"]
+
+    # Far more than the second run could count by itself.
+    counts["simulated"]["pv"]["given_kwh"] += 1e6
+    file.write_text(json.dumps(counts))
+    async with running(tmp_path, settings):
+        assert (await look())["devices"][0]["energy"]["given_kwh"] >= saved_kwh + 1e6
 
 
 async def test_sighup_reloads_and_a_bad_file_changes_nothing(bench, tmp_path):
