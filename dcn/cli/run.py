@@ -14,7 +14,7 @@ from dcn.node.dry_run import rehearse
 from dcn.node.logs import configure_logging, flush_logs
 from dcn.node.process import serve
 from dcn.node.state import default_folder
-from dcn.settings.node import NodeSettings, load_node
+from dcn.settings.node import NodeSettings, load_node, unplugged
 from dcn.units import FULL_SUN_W_M2
 
 _UNITS_PER_SERVER = 247
@@ -55,11 +55,11 @@ def run(args: argparse.Namespace) -> int:
 async def _run(path: Path, settings: NodeSettings, dry_run: bool) -> None:
     async with contextlib.AsyncExitStack() as stack:
         simulated = [each for each in settings.devices if each.address is None]
-        places = await _simulate(simulated, stack) if simulated else {}
+        places = await _simulate(simulated, settings.load_kw, stack) if simulated else {}
 
         def placed(loaded: NodeSettings) -> NodeSettings:
             devices = [
-                each if each.address else each.model_copy(update=places.get(each.id))
+                each if each.address else unplugged(each).model_copy(update=places.get(each.id))
                 for each in loaded.devices
             ]
             state_folder = loaded.state_folder or default_folder(path)
@@ -72,22 +72,22 @@ async def _run(path: Path, settings: NodeSettings, dry_run: bool) -> None:
 
 
 async def _simulate(
-    devices: list[DeviceSettings], stack: contextlib.AsyncExitStack
+    devices: list[DeviceSettings], load_kw: float, stack: contextlib.AsyncExitStack
 ) -> dict[str, dict[str, object]]:
     """Serve the devices over MODBUS on loopback, and return the settings that reach each."""
     from dcn.plant.physics import Plant
+    from dcn.plant.premises import Meter, Premises
     from dcn.plant.server import InverterServer
 
+    site = Premises(map(unplugged, devices), monotonic(), FULL_SUN_W_M2, load_kw=load_kw)
+    sources: list[Plant | Meter] = [*site.plants.values(), *site.meters.values()]
     places: dict[str, dict[str, object]] = {}
-    for first in range(0, len(devices), _UNITS_PER_SERVER):
-        units = dict(enumerate(devices[first : first + _UNITS_PER_SERVER], start=1))
-        server = InverterServer(
-            {unit: Plant(each, monotonic(), FULL_SUN_W_M2) for unit, each in units.items()}
-        )
+    for first in range(0, len(sources), _UNITS_PER_SERVER):
+        units = dict(enumerate(sources[first : first + _UNITS_PER_SERVER], start=1))
+        server = InverterServer(units)
         await server.start()
         stack.push_async_callback(server.close)
-        for unit, each in units.items():
-            address = f"127.0.0.1:{server.port}"
-            places[each.id] = {"address": address, "unit": unit, "register_map": None}
+        for unit, source in units.items():
+            places[source.device.id] = {"address": f"127.0.0.1:{server.port}", "unit": unit}
     structlog.get_logger().info("simulating devices with no address", devices=", ".join(places))
     return places

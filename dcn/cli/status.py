@@ -9,10 +9,9 @@ from typing import Any
 
 from dcn.errors import DcnError, InputError
 from dcn.settings.fields import split_address
-from dcn.settings.node import load_node
+from dcn.settings.node import INSTALLED_SETTINGS, load_node
 from dcn.units import format_duration, format_energy, format_power, format_reactive
 
-_INSTALLED = Path("/etc/dcn/node/node.toml")
 _TIMEOUT_S = 5.0
 _MAX_ANSWER_BYTES = 4_000_000
 _WILDCARDS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
@@ -38,7 +37,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "settings",
         type=Path,
         nargs="?",
-        default=_INSTALLED,
+        default=INSTALLED_SETTINGS,
         metavar="NODE.toml",
         help="the running node's settings (default: %(default)s)",
     )

@@ -24,6 +24,8 @@ def node_settings(
     health: str | None = None,
 ) -> NodeSettings:
     """`address_of` says where it dials a neighbour. `devices` are its own, as it reaches them."""
+    node, devices = fleet.nodes[id], list(devices)
+    sees_load = any(each.kind == "meter" and each.address is None for each in devices)
     # Sorted, so that reordering a spreadsheet's rows changes no node's settings.
     return NodeSettings(
         id=id,
@@ -32,7 +34,8 @@ def node_settings(
         command_node=id in fleet.command_nodes,
         tls=tls,
         protocol=_protocol(fleet),
-        site=fleet.nodes[id].site,
+        site=node.site,
+        load_kw=node.load_kw if sees_load else 0.0,
         neighbours=[
             NeighbourSettings(id=peer, address=address_of(peer), direction=direction)
             for peer, direction in sorted(fleet.neighbours(id).items())

@@ -81,6 +81,8 @@ class _NodeCollector(Collector):
         yield _one_of("mode", node["mode"], get_args(Mode))
         reach = len(node["command_nodes"])
         yield GaugeMetricFamily("dcn_node_command_nodes", "Command nodes in reach.", reach)
+        unsaved = node["state_problem"] is not None
+        yield GaugeMetricFamily("dcn_node_state_unsaved", "1 while saving state fails.", unsaved)
         for name, key, factor, text in _NODE_GAUGES:
             if node[key] is not None:
                 yield GaugeMetricFamily(f"dcn_node_{name}", text, node[key] * factor)

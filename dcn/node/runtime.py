@@ -103,6 +103,7 @@ class NodeRuntime:
             settings.protocol.lease_s,
             self._observe,
             on_written=self._on_written,
+            memory=None if self.state is None else self.state.file,
         )
         await self.links.start(self._sock or addresses.listen(settings.listen, "listen"))
         self.running = True
@@ -161,7 +162,9 @@ class NodeRuntime:
 
     def certificate_problem(self) -> str | None:
         credentials = self._policy.credentials
-        return credentials.date_problem(time.time()) if credentials else None
+        if credentials is None:
+            return None
+        return credentials.date_problem(time.time()) or self.links.revocation_problem()
 
     def check_certificate(self) -> None:
         if problem := self.certificate_problem():

@@ -46,6 +46,7 @@ def take_snapshot(runtime: NodeRuntime) -> Snapshot:
         "aggregators": sum(each.from_aggregator for each in runtime.links.open.values()),
         "devices": devices,
         "certificate_expires_at": credentials and credentials.expires_at,
+        "state_problem": runtime.state and runtime.state.problem,
         "counters": asdict(runtime.links.counters),
         "last_error": fault and {"message": fault.message, "age_s": now - fault.at},
     }
@@ -75,6 +76,6 @@ def _judge(snapshot: Snapshot, runtime: NodeRuntime) -> Snapshot:
     for device in snapshot["devices"]:
         if device["error"]:
             lesser.append(f"device {device['id']}: {device['error']}")
-    lesser += filter(None, (runtime.certificate_problem(), runtime.state and runtime.state.problem))
+    lesser += filter(None, (runtime.certificate_problem(), snapshot["state_problem"]))
     health = "failing" if fatal else "degraded" if lesser else "ok"
     return {"health": health, "problems": fatal + lesser}

@@ -1,6 +1,7 @@
 """Small files that outlast restarts and power cuts. No fault of the card stops the node."""
 
 import asyncio
+import contextlib
 import itertools
 import json
 import os
@@ -9,8 +10,12 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+from dcn.settings.node import INSTALLED_SETTINGS, INSTALLED_STATE
+
 State = dict[str, Any]
 
+SAVE_S = 3.0
+"""A setpoint may be waiting for a save, so a stalled card is given up on well within a lease."""
 _MAX_BYTES = 4_000_000
 """Far beyond any site's state, and small enough that a damaged file cannot fill the memory."""
 _DAMAGED = "it is damaged, or from a newer dcn"
@@ -18,8 +23,12 @@ _DAMAGED = "it is damaged, or from a newer dcn"
 
 def default_folder(settings_file: Path) -> Path:
     """What systemd or Compose has set aside, or else a folder beside the settings."""
-    given = os.environ.get("STATE_DIRECTORY", "").split(":")[0]
-    return Path(given) if given else settings_file.absolute().with_suffix(".state")
+    if given := os.environ.get("STATE_DIRECTORY", "").split(":")[0]:
+        return Path(given)
+    # An installed node that is run by hand goes on from where its service stopped.
+    if settings_file.resolve() == INSTALLED_SETTINGS:
+        return INSTALLED_STATE
+    return settings_file.absolute().with_suffix(".state")
 
 
 class StateFolder:
@@ -59,9 +68,11 @@ class StateFile:
         """Whether the card now has it."""
         folder, content = self._folder, json.dumps(state, indent=1).encode() + b"\n"
         try:
-            await asyncio.get_running_loop().run_in_executor(folder.thread, self._write, content)
+            async with asyncio.timeout(SAVE_S):
+                await asyncio.wrap_future(folder.thread.submit(self._write, content))
         except OSError as error:
-            problem = f"nothing can be saved in {folder.path} ({str(error.strerror).lower()})"
+            cause = (error.strerror or "the disk is too slow").lower()
+            problem = f"nothing can be saved in {folder.path} ({cause})"
             if problem != folder.problem:
                 folder.complain(problem)
             folder.problem = problem
@@ -88,7 +99,12 @@ class StateFile:
     def _write(self, content: bytes) -> None:
         self._folder.path.mkdir(parents=True, exist_ok=True)
         fresh = self._path.with_name(f"{self._path.name}.new")
-        with fresh.open("wb") as file:
+        fresh.unlink(missing_ok=True)
+        with fresh.open("xb") as file:
+            # What root saves by hand, the service's own user must be able to read.
+            with contextlib.suppress(PermissionError):
+                owner = self._folder.path.stat()
+                os.fchown(file.fileno(), owner.st_uid, owner.st_gid)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())

@@ -21,6 +21,11 @@ def _default_logging():
     structlog.reset_defaults()
 
 
+@pytest.fixture(autouse=True)
+def _patient_with_a_busy_disk(monkeypatch):
+    monkeypatch.setattr("dcn.node.state.SAVE_S", 60)
+
+
 @pytest.fixture
 def issue(tmp_path):
     """Makes a certificate and returns its folder."""

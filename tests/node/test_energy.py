@@ -2,6 +2,8 @@ import asyncio
 import errno
 import math
 import os
+import threading
+from pathlib import Path
 
 import pytest
 
@@ -137,6 +139,18 @@ async def test_a_folder_that_cannot_be_written_is_told_once_and_loses_nothing(tm
     assert (life.folder.problem, Life(folder).given_kwh) == (None, 2)
 
 
+async def test_a_stalled_card_is_given_up_on(tmp_path, monkeypatch):
+    life, unstuck = Life(tmp_path), threading.Event()
+    with monkeypatch.context() as patch:
+        patch.setattr("dcn.node.state.SAVE_S", 0.01)
+        patch.setattr(os, "fsync", lambda _: unstuck.wait(60))
+        await life.give(1)
+        assert "the disk is too slow" in life.folder.problem
+    unstuck.set()
+    await life.keeper.save()
+    assert (life.folder.problem, Life(tmp_path).given_kwh) == (None, 1)
+
+
 async def test_a_day_takes_under_300_writes_and_an_idle_one_none(tmp_path, monkeypatch):
     async def writes_in_a_day(power_kw):
         life, writes, now = Life(tmp_path), [], 0
@@ -161,9 +175,17 @@ async def test_a_day_takes_under_300_writes_and_an_idle_one_none(tmp_path, monke
     assert await writes_in_a_day(0) == []
 
 
+@pytest.mark.skipif(os.geteuid() != 0, reason="giving files to a user needs root")
+async def test_what_root_saves_goes_to_the_folder_s_owner(tmp_path):
+    os.chown(tmp_path, 1234, 1234)
+    await Life(tmp_path).give(1)
+    assert (tmp_path / "energy-barn.json").stat().st_uid == 1234
+
+
 def test_the_folder_is_systemd_s_or_beside_the_settings(tmp_path, monkeypatch):
     monkeypatch.delenv("STATE_DIRECTORY", raising=False)
     assert default_folder(tmp_path / "barn.toml") == tmp_path / "barn.state"
+    assert default_folder(Path("/etc/dcn/node/node.toml")) == Path("/var/lib/dcn-node")
     monkeypatch.setenv("STATE_DIRECTORY", f"{tmp_path}/first:{tmp_path}/second")
     assert default_folder(tmp_path / "barn.toml") == tmp_path / "first"
 
