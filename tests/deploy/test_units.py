@@ -7,14 +7,10 @@ from pathlib import Path
 
 import pytest
 
+from tests.deploy.support import needs_root, needs_systemd, stand_in_wheel
+
 UNITS = ["dcn-node.service", "dcn-aggregator.service"]
 CHECKS = [["verify", "--recursive-errors=no"], ["security", "--offline=true", "--threshold=30"]]
-
-needs_systemd = pytest.mark.skipif(
-    not all(map(shutil.which, ["systemd-analyze", "systemd-sysusers", "systemctl"])),
-    reason="systemd's tools are not installed",
-)
-needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="giving files to a user needs root")
 
 
 def analyse(check, unit):
@@ -46,6 +42,16 @@ def test_the_units_are_supervised_and_unprivileged(repository, unit):
     assert ("SupplementaryGroups=dialout" in lines) == (user == "dcn-node")
 
 
+def test_the_aggregator_waits_for_the_date_and_may_ask_whether_it_is_set(repository):
+    lines = (repository / "deploy/dcn-aggregator.service").read_text().splitlines()
+    assert {"After=time-sync.target", "Wants=time-sync.target", "CapabilityBoundingSet="} <= {
+        *lines
+    }
+    assert "ProtectClock=yes" not in lines
+    last_filter = [line for line in lines if line.startswith("SystemCallFilter=")][-1]
+    assert last_filter.startswith("SystemCallFilter=adjtimex clock_adjtime")
+
+
 @pytest.fixture
 def machine(tmp_path):
     """A scratch root on which the software is there already, so that no test needs the network."""
@@ -55,10 +61,10 @@ def machine(tmp_path):
     return root
 
 
-def install(root, bundle, *source, code=0):
+def install(root, bundle, *source, code=0, **environment):
     result = subprocess.run(
         ["sh", bundle / "install.sh", bundle, *source],
-        env=os.environ | {"DCN_ROOT": str(root)},
+        env=os.environ | {"DCN_ROOT": str(root)} | environment,
         capture_output=True,
         text=True,
     )
@@ -123,6 +129,28 @@ def test_an_edit_made_on_the_pi_is_kept_as_a_backup(project, machine):
     settings.write_text(edited := 'log_level = "debug"\n' + settings.read_text())
     assert "node.toml.~" in install(machine, project.out / "nodes/barn")
     assert settings.with_name("node.toml.~1~").read_text() == edited
+
+
+@needs_systemd
+@needs_root
+def test_a_new_system_python_gets_a_new_environment_for_both_roles(project, tmp_path):
+    project.chain("barn")
+    project.provision()
+    root, bundle = tmp_path / "pi", project.out / "nodes/barn"
+    wheel = stand_in_wheel(tmp_path, "print('works')")
+    offline = {"PIP_NO_INDEX": "1", "PIP_FIND_LINKS": str(tmp_path), "PIP_NO_COMPILE": "0"}
+    install(root, bundle, wheel, **offline)
+    (root / "etc/dcn/aggregator").mkdir()
+    shutil.copy(project.out / "aggregator/aggregator.toml", root / "etc/dcn/aggregator")
+    wheel.unlink()
+
+    # To a new Python, the environment's libraries lie in a folder that it does not look in.
+    [libraries] = (root / "opt/dcn/lib").iterdir()
+    libraries.rename(libraries.with_name("python3.0"))
+    assert subprocess.run([root / "opt/dcn/bin/dcn"], capture_output=True).returncode == 1
+    assert "systemctl restart" in install(root, bundle, **offline)
+    for program in ("dcn", "uvicorn"):
+        assert subprocess.check_output([root / "opt/dcn/bin" / program]) == b"works\n"
 
 
 @pytest.mark.parametrize(
