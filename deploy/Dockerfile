@@ -15,7 +15,7 @@ RUN apt-get update && apt-get install --yes --no-install-recommends curl && rm -
 COPY --from=build /opt/dcn /opt/dcn
 COPY configs /usr/share/dcn/examples
 # Containers run as whoever owns the keys, and a new volume takes this folder's mode.
-RUN install -d -m 1777 /var/lib/dcn-aggregator
+RUN install -d -m 1777 /var/lib/dcn-aggregator /var/lib/dcn-node
 ENV PATH=/opt/dcn/bin:$PATH
 USER 65534:65534
 CMD ["dcn", "--help"]

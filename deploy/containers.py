@@ -39,7 +39,7 @@ class Container:
         enter = ["nsenter", f"--target={self.process.pid}", "--net", "--mount", "--uts", "--root"]
         return subprocess.run(
             [*enter, "--wd", *_unprivileged(self.service), *command],
-            env=_environment(),
+            env=_environment(self.service),
             capture_output=True,
             text=True,
             timeout=timeout_s,
@@ -89,7 +89,7 @@ class Engine:
         with (LOGS / name).open("wb") as log:
             process = subprocess.Popen(
                 [*enter, "sh", "-c", script],
-                env=_environment(),
+                env=_environment(service),
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
@@ -162,6 +162,6 @@ def _unprivileged(service: dict[str, Any]) -> list[str]:
     return ["setpriv", *identity, "--bounding-set=-all", "--inh-caps=-all", "--no-new-privs", "--"]
 
 
-def _environment() -> dict[str, str]:
+def _environment(service: dict[str, Any]) -> dict[str, str]:
     folders = [str(Path(sys.executable).parent), "/usr/bin", "/usr/sbin", "/bin", "/sbin"]
-    return {"PATH": ":".join(folders), "LANG": "C.UTF-8"}
+    return {"PATH": ":".join(folders), "LANG": "C.UTF-8", **service.get("environment", {})}

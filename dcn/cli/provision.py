@@ -1,6 +1,7 @@
-"""`dcn provision`: a bundle for each node and for the aggregator, and a Compose file."""
+"""`dcn provision`: a bundle for each node and for the aggregator, and files for other tools."""
 
 import argparse
+import shlex
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,6 +21,8 @@ _EXAMPLES = """examples:
 Run it again after any change to the fleet. It keeps every key, renews certificates with less
 than 180 days left, and lists the bundles to install again. On each machine:
   sudo sh BUNDLE/install.sh BUNDLE [CHECKOUT | WHEEL | git+URL]
+Or on all of them, a few at a time:
+  ansible-playbook -i DIR/inventory.yml DIR/playbook.yml -e dcn_wheel=/path/to/WHEEL
 """
 
 
@@ -43,23 +46,29 @@ def run(args: argparse.Namespace) -> int:
 
     fleet = load_fleet(args.fleet)
     outcome = provision(fleet, args.out, ca=args.ca, overwrite=args.overwrite)
-    for note in _notes(fleet, outcome):
+    for note in _notes(fleet, outcome, args.ca or args.out / "ca"):
         print(f"note: {note}", file=sys.stderr)
     for line in _report(outcome, args.out):
         print(line)
     return 0
 
 
-def _notes(fleet: Fleet, outcome: "Outcome") -> Iterator[str]:
+def _notes(fleet: Fleet, outcome: "Outcome", ca: Path) -> Iterator[str]:
     if outcome.new_authority:
         yield (
             f"created the fleet's certificate authority in {outcome.new_authority}. Back it up "
             "and copy it to no site: whoever holds it can command the fleet"
         )
+    if retired := [str(path) for path in outcome.removed.values() if path]:
+        command = shlex.join(["dcn", "ca", "revoke", str(ca), *retired])
+        yield f"a removed site's key stays valid until you run this and provision again: {command}"
     if nameless := [id for id, node in fleet.nodes.items() if node.address is None]:
         yield f"no address, so reached by the bundle's name as host name: {listing(nameless, 3)}"
     if simulated := [device.id for device in fleet.devices if device.address is None]:
         yield f"no address, so simulated, and counted in the totals: {listing(simulated, 3)}"
+    # A fleet that sets no health address is watched through its aggregator alone, by choice.
+    if outcome.unscraped and any(node.health for node in fleet.nodes.values()):
+        yield f"health port on loopback, so no Prometheus target: {listing(outcome.unscraped, 3)}"
 
 
 def _report(outcome: "Outcome", out: Path) -> Iterator[str]:

@@ -1,1 +1,1 @@
-"""From a fleet to what each machine needs: bundles, certificates and Compose."""
+"""What each machine of a fleet needs: bundles, certificates, and files for other tools."""

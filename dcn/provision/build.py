@@ -10,6 +10,7 @@ from dcn.errors import InputError
 from dcn.files.text import listing
 from dcn.fleet.model import Fleet
 from dcn.provision import bundles
+from dcn.provision.ansible import ansible_files
 from dcn.provision.certificates import (
     CA_FILE,
     CA_KEY_FILE,
@@ -24,6 +25,8 @@ from dcn.provision.certificates import (
 from dcn.provision.compose import COMPOSE_FILE, compose_file
 from dcn.provision.folder import Folder
 from dcn.provision.names import assign_names
+from dcn.provision.prometheus import prometheus_files, scrape_address
+from dcn.settings.aggregator import ServiceSettings
 
 RENEW_WITHIN = timedelta(days=180)
 # A fleet with real addresses gets a second set of bundles here for Compose, under an authority of
@@ -37,7 +40,9 @@ class Bundle:
     role: Role
     path: Path
     files: dict[str, bytes]
-    """All but the keys, certificates and token."""
+    """All but the keys, certificates and tokens."""
+    tokens: tuple[str, ...] = ()
+    """The names of its token files."""
     new: bool = False
     changed: list[str] = field(default_factory=list)
     """The names of the files that this run wrote."""
@@ -54,19 +59,27 @@ class Outcome:
     """Edited by hand, and moved here to make way."""
     new_authority: Path | None
     first_expiry: datetime
+    unscraped: list[str]
+    """The nodes whose health port only their own machine can reach."""
 
 
 class _BundleSet:
     """The bundles that one authority certifies."""
 
-    def __init__(self, fleet: Fleet, names: dict[str, str], top: Path, ca: Path) -> None:
+    def __init__(
+        self, fleet: Fleet, names: dict[str, str], folder: Folder, top: Path, ca: Path
+    ) -> None:
         self.ca = ca
         self.bundles = [
             Bundle(id, "node", top / "nodes" / names[id], bundles.node_files(fleet, id, names))
             for id in fleet.nodes
         ]
         files = bundles.aggregator_files(fleet, names)
-        self.bundles.append(Bundle("aggregator", "aggregator", top / "aggregator", files))
+        aggregator = Bundle("aggregator", "aggregator", top / "aggregator", files)
+        name = "aggregator.toml"
+        self.service = folder.service(_relative(aggregator, name, folder.path), files[name])
+        aggregator.tokens = _token_names(self.service)
+        self.bundles.append(aggregator)
         self.authority = Authority.load(ca) if Authority.exists(ca) else None
         self._expiries = {bundle.path: self._check(bundle) for bundle in self.bundles}
 
@@ -86,22 +99,25 @@ class _BundleSet:
         return held.expires if held and whole else None
 
     def certify(self) -> datetime:
-        """Issue what is missing, renew what is due, and return the first expiry."""
+        """Issue or renew what is due, pass on revocations, and return the first expiry."""
         authority = self.authority or Authority.create(self.ca)
         due = min(datetime.now(UTC) + RENEW_WITHIN, authority.expires)
         first = authority.expires
         for bundle in self.bundles:
             bundle.path.parent.mkdir(parents=True, exist_ok=True)
             expires = self._expiries[bundle.path]
+            before = _credentials(bundle.path)
             if expires is None or expires < due:
-                absent = [name for name in (CA_FILE, KEY_FILE) if not (bundle.path / name).exists()]
                 expires = authority.issue(bundle.id, bundle.role, bundle.path).expires
-                bundle.changed += [CERTIFICATE_FILE, *absent]
+            authority.share(bundle.path)
+            after = _credentials(bundle.path)
+            bundle.changed += [name for name in after if after[name] != before.get(name)]
             first = min(first, expires)
-            token = bundle.path / bundles.TOKEN_FILE
-            if bundle.role == "aggregator" and not token.exists():
-                write_file(token, f"{secrets.token_urlsafe(32)}\n".encode(), private=True)
-                bundle.changed.append(token.name)
+            for name in bundle.tokens:
+                if not (bundle.path / name).exists():
+                    token = f"{secrets.token_urlsafe(32)}\n".encode()
+                    write_file(bundle.path / name, token, private=True)
+                    bundle.changed.append(name)
         return first
 
 
@@ -114,15 +130,16 @@ def provision(
         Authority.load(ca)
     earlier = folder.manifest.nodes
     names = assign_names(fleet.nodes, earlier)
-    real = _BundleSet(fleet, names, out, ca or out / "ca")
+    real = _BundleSet(fleet, names, folder, out, ca or out / "ca")
     for bundle in real.bundles:
         bundle.files |= bundles.installer_files(bundle.role)
     sets, composed = [real], ""
     if bundles.has_addresses(fleet):
         top, composed = out / SIMULATED_FOLDER, f"{SIMULATED_FOLDER}/"
-        sets.append(_BundleSet(bundles.simulated(fleet), names, top, top / "ca"))
+        sets.append(_BundleSet(bundles.simulated(fleet), names, folder, top, top / "ca"))
 
     files = {COMPOSE_FILE: compose_file(names.values(), composed, _user())}
+    files |= ansible_files(fleet, names) | prometheus_files(fleet, names, real.service)
     for bundle in (bundle for each in sets for bundle in each.bundles):
         files |= {_relative(bundle, name, out): content for name, content in bundle.files.items()}
     changes = folder.compare(files, names)
@@ -134,9 +151,7 @@ def provision(
         )
 
     out.mkdir(parents=True, exist_ok=True)
-    if not (out / ".gitignore").exists():
-        private = (CA_KEY_FILE, KEY_FILE, bundles.TOKEN_FILE)
-        write_file(out / ".gitignore", "".join(f"{name}\n" for name in private).encode())
+    _keep_from_git(out / ".gitignore")
     expiries = [each.certify() for each in sets]
     removed = {}
     for id, name in earlier.items():
@@ -153,7 +168,27 @@ def provision(
         saved,
         real.ca if real.authority is None else None,
         expiries[0],
+        [id for id in fleet.nodes if scrape_address(fleet, id, names) is None],
     )
+
+
+def _credentials(bundle: Path) -> dict[str, bytes]:
+    paths = (bundle / name for name in (CERTIFICATE_FILE, CA_FILE, KEY_FILE))
+    return {path.name: path.read_bytes() for path in paths if path.exists()}
+
+
+def _token_names(service: ServiceSettings) -> tuple[str, ...]:
+    """Those that the installer takes for tokens: in the bundle itself, and named NAME-token."""
+    files = (each.file for each in getattr(service, "tokens", ()))
+    own = (f.name for f in files if len(f.parts) == 1 and f.name.endswith(bundles.TOKEN_FILE))
+    return bundles.TOKEN_FILE, *own
+
+
+def _keep_from_git(path: Path) -> None:
+    present = path.read_bytes().splitlines() if path.exists() else []
+    private = (name.encode() for name in (CA_KEY_FILE, KEY_FILE, f"*{bundles.TOKEN_FILE}"))
+    if absent := [line for line in private if line not in present]:
+        write_file(path, b"".join(line + b"\n" for line in present + absent))
 
 
 def _relative(bundle: Bundle, name: str, out: Path) -> str:

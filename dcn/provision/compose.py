@@ -2,15 +2,11 @@
 
 from collections.abc import Iterable
 
-from dcn.errors import MissingExtraError
 from dcn.provision.bundles import HEALTH_PORT, INSTALLED, STATE_FOLDER
+from dcn.provision.yaml_file import Quoted, to_yaml
 from dcn.settings.aggregator import ServiceSettings
 from dcn.settings.fields import split_address
-
-try:
-    import yaml
-except ImportError as error:
-    raise MissingExtraError("Writing a Compose file", "tools") from error
+from dcn.settings.node import INSTALLED_STATE
 
 COMPOSE_FILE = "compose.yaml"
 IMAGE = "dcn:local"
@@ -22,17 +18,6 @@ _HEADER = f"""\
 #   docker compose up --detach --wait
 # Containers run as the owner of the keys. With rootless Docker or Podman, set DCN_USER=0:0.
 """
-
-
-class _Quoted(str):
-    """PyYAML leaves a name such as 1e3 bare, and Compose would read a number."""
-
-
-class _Dumper(yaml.SafeDumper):
-    def represent_data(self, data: object) -> yaml.Node:
-        if isinstance(data, _Quoted):
-            return self.represent_scalar("tag:yaml.org,2002:str", str(data), style='"')
-        return super().represent_data(data)
 
 
 def compose_file(names: Iterable[str], folder: str, user: str) -> bytes:
@@ -52,12 +37,18 @@ def compose_file(names: Iterable[str], folder: str, user: str) -> bytes:
             **_common(user, port),
         }
     }
+    volumes: dict[str, object] = {"journal": {}}
     for name in sorted(names):
-        host = _Quoted(name.lower())
+        host = Quoted(name.lower())
+        volumes[f"state-{host}"] = {}
         services[host] = {
             "hostname": host,
             "command": ["dcn", "run", f"{INSTALLED}/node/node.toml"],
-            "volumes": [f"./{folder}nodes/{name}:{INSTALLED}/node:ro"],
+            "environment": {"STATE_DIRECTORY": INSTALLED_STATE.as_posix()},
+            "volumes": [
+                f"./{folder}nodes/{name}:{INSTALLED}/node:ro",
+                f"state-{host}:{INSTALLED_STATE.as_posix()}",
+            ],
             "networks": ["fleet"],
             **_common(user, HEALTH_PORT),
         }
@@ -65,10 +56,9 @@ def compose_file(names: Iterable[str], folder: str, user: str) -> bytes:
         "services": services,
         # Nodes can reach nothing outside. A port cannot be published from such a network.
         "networks": {"fleet": {"internal": True}, "page": {}},
-        "volumes": {"journal": {}},
+        "volumes": volumes,
     }
-    text = yaml.dump(document, Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=120)
-    return (_HEADER + text).encode()
+    return to_yaml(_HEADER, document)
 
 
 def _common(user: str, health_port: int) -> dict[str, object]:

@@ -5,6 +5,7 @@ import itertools
 import json
 import os
 import re
+import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
@@ -17,6 +18,7 @@ from dcn.files.toml_file import explain
 from dcn.provision.bundles import MAPS_FOLDER
 from dcn.provision.certificates import write_file
 from dcn.provision.names import is_safe
+from dcn.settings.aggregator import ServiceSettings
 from dcn.settings.fields import FORMAT_VERSION, Version
 
 MANIFEST_FILE = "manifest.json"
@@ -78,6 +80,19 @@ class Folder:
             if _digest(present) != recorded:
                 conflicts.append(name)
         return Changes(write, edited, conflicts, Manifest(nodes=nodes, files=digests))
+
+    def service(self, name: str, written: bytes) -> ServiceSettings:
+        """The operator's part of an aggregator.toml: as they have left it, or else as `written`."""
+        path = self.path / name
+        theirs = _split(name, path.read_bytes())[1] if path.exists() else b""
+        text = (theirs or _split(name, written)[1]).decode(errors="replace")
+        try:
+            return ServiceSettings.model_validate(tomllib.loads(text)["service"])
+        except ValidationError as error:
+            cause = explain(error, ServiceSettings)[1]
+        except ValueError as error:
+            cause = str(error)
+        raise InputError(f"{path}: in the part from [service] on: {cause}")
 
     def apply(self, changes: Changes) -> list[Path]:
         """Returns where the edited files that were in the way have gone."""

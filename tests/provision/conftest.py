@@ -35,11 +35,18 @@ class Project:
             f"command_nodes = [{json.dumps(ids[0])}]\n[protocol]\n{protocol}\n"
         )
 
+    def sites(self, table):
+        """Adds nodes.csv to the fleet that `chain` wrote."""
+        (self.folder / "nodes.csv").write_text(table)
+        fleet = self.folder / "fleet.toml"
+        fleet.write_text('nodes = "nodes.csv"\n' + fleet.read_text())
+
     def provision(self, *options, code=0):
         """What it printed: the results, or with another exit code, the complaint."""
         fleet = str(self.folder / "fleet.toml")
         returned = main(["provision", fleet, "--out", str(self.out), *map(str, options)])
         printed = self._capsys.readouterr()
+        self.notes = printed.err
         assert returned == code, printed.err
         return printed.err if code else printed.out
 

@@ -45,7 +45,8 @@ def test_the_papers_compose_file_fits_the_schema_and_its_bundles(tmp_path):
     assert len(services) == 250
     devices = 0
     for service in services.values():
-        [volume] = service["volumes"]
+        volume, state = service["volumes"]
+        assert state == f"state-{service['hostname']}:{service['environment']['STATE_DIRECTORY']}"
         node = load_node(tmp_path / volume.split(":")[0] / "node.toml")
         assert node.id == service["hostname"]
         assert node.tls.key.is_file()
@@ -127,20 +128,45 @@ def test_ending_the_script_midway_ends_every_service(repository, project):
     assert processes_in(namespace) == 0
 
 
+def compose_up(repository, folder, programs, *words):
+    """Runs the script with stand-ins for an engine's programs, and returns their calls."""
+    for tool in ("dirname", "id", "mkdir", "cat", "wc", "grep", "date", "sleep"):
+        (folder / tool).symlink_to(shutil.which(tool))
+    for name, script in programs.items():
+        record = f"printf '%s|' {name} \"$@\" >>'{folder}/calls'; echo >>'{folder}/calls'"
+        (folder / name).write_text(f"#!/bin/sh\n{record}\n{script}")
+        (folder / name).chmod(0o755)
+    command = [repository / "deploy/compose-up.sh", *words]
+    result = subprocess.run(command, env={"PATH": str(folder)}, capture_output=True, text=True)
+    calls = (folder / "calls").read_text().splitlines() if (folder / "calls").exists() else []
+    return result, [line.split("|")[:-1] for line in calls]
+
+
 def test_the_one_command_builds_provisions_and_starts_in_order(repository, tmp_path):
-    docker = tmp_path / "docker"
-    docker.write_text(
-        f"#!/bin/sh\nprintf '%s|' \"$@\" >>'{tmp_path}/calls'\necho >>'{tmp_path}/calls'"
-    )
-    docker.chmod(0o755)
     out = tmp_path / "my fleet"
-    environment = {"PATH": f"{tmp_path}:/usr/bin:/bin"}
-    subprocess.run([repository / "deploy/compose-up.sh", out], env=environment, check=True)
-    build, run, up = (line.split("|") for line in (tmp_path / "calls").read_text().splitlines())
-    assert build[:3] == ["build", "--tag", "dcn:local"]
+    result, (build, run, up) = compose_up(repository, tmp_path, {"docker": "", "podman": ""}, out)
+    assert result.returncode == 0
+    assert build[:4] == ["docker", "build", "--tag", "dcn:local"]
     assert {"dcn:local", f"{out}:/out", f"{os.geteuid()}:{os.getegid()}"} <= set(run)
-    assert up[:4] == ["compose", "--file", f"{out}/compose.yaml", "up"]
+    assert up[:5] == ["docker", "compose", "--file", f"{out}/compose.yaml", "up"]
     fleet = run[run.index("provision") + 1]
     examples, _, example = fleet.partition("/paper/")
     assert f"COPY configs {examples}\n" in (repository / "deploy/Dockerfile").read_text()
     assert (repository / "configs/paper" / example).is_file()
+
+
+@pytest.mark.parametrize(("made", "code"), [("one two", 0), ("one", 1)])
+def test_under_podman_it_checks_every_container_itself(repository, project, tmp_path, made, code):
+    project.chain("barn")
+    project.provision()
+    programs = {"podman": "", "podman-compose": f"echo {made}"}
+    result, calls = compose_up(repository, tmp_path, programs, project.out, "three-nodes")
+    assert result.returncode == code, result.stderr
+    checked = [call[-1] for call in calls if call[:2] == ["podman", "healthcheck"]]
+    assert checked == ([] if code else ["one", "two"])
+
+
+def test_with_no_engine_it_says_so(repository, tmp_path):
+    result, _ = compose_up(repository, tmp_path, {}, tmp_path / "out")
+    assert (result.returncode, (tmp_path / "out").exists()) == (1, False)
+    assert "neither Docker nor Podman" in result.stderr

@@ -103,6 +103,7 @@ def test_a_new_site_changes_only_its_neighbour_and_the_aggregator(project):
         "nodes/shop/node.toml",
         "aggregator/aggregator.toml",
         "compose.yaml",
+        "inventory.yml",
         "manifest.json",
     }
 
@@ -121,6 +122,7 @@ def test_a_removed_site_is_named_and_its_bundle_moved_aside(project):
     key = (project.out / "nodes/mill/key.pem").read_bytes()
     project.chain("barn")
     assert "removed  'mill'" in project.provision()
+    assert f"dcn ca revoke {project.out}/ca {project.out}/removed/mill" in project.notes
     assert not (project.out / "nodes/mill").exists()
     assert (project.out / "removed/mill/key.pem").read_bytes() == key
     assert "mill" not in (project.out / "compose.yaml").read_text()
@@ -178,6 +180,50 @@ def test_a_certificate_near_its_end_is_renewed_and_a_lost_key_replaced(project):
     assert identity(load_node(project.out / "nodes/mill/node.toml")) == ("mill", "node")
 
 
+def test_a_revocation_reaches_every_bundle_and_the_holder_gets_a_new_key(project):
+    project.chain("barn", "mill")
+    project.provision()
+    before = project.files()
+    Authority.load(project.out / "ca").revoke("mill", "node")
+    assert project.provision().splitlines()[:-1] == [
+        f"changed  {project.out}/nodes/barn: ca.pem",
+        f"changed  {project.out}/nodes/mill: cert.pem, ca.pem, key.pem",
+        f"changed  {project.out}/aggregator: ca.pem",
+    ]
+    assert project.files()["nodes/barn/key.pem"] == before["nodes/barn/key.pem"]
+    assert "0 changed" in project.provision()
+
+
+def test_a_mistake_in_the_service_table_is_named_and_nothing_is_written(project):
+    project.chain("barn")
+    project.provision()
+    with (project.out / "aggregator/aggregator.toml").open("a") as file:
+        file.write("retention = 4\n")
+    before = project.files()
+    project.chain("barn", "mill")
+    assert "aggregator.toml: in the part from [service] on: unknown key" in project.provision(
+        code=2
+    )
+    assert project.files() == before
+
+
+@pytest.mark.parametrize("inverter", ["", "192.0.2.9"])
+def test_a_simulated_meter_sees_the_load_and_never_stands_by_a_real_device(project, inverter):
+    project.chain("barn", "mill")
+    (project.folder / "devices.csv").write_text(
+        "node,device,kind,rated_kw,address\n"
+        f"barn,pv,pv,5,{inverter}\nbarn,grid,meter,,\nmill,roof,pv,5,\n"
+    )
+    project.sites("node,load_kw\nbarn,3\nmill,4\n")
+    if inverter:
+        assert "node 'barn': meter 'grid' needs an address" in project.provision(code=2)
+        return
+    project.provision()
+    assert load_node(project.out / "nodes/barn/node.toml").load_kw == 3
+    # A released node would refuse the key.
+    assert "load_kw" not in (project.out / "nodes/mill/node.toml").read_text()
+
+
 def test_an_authority_kept_elsewhere_is_asked_for_and_never_replaced(project, tmp_path):
     project.chain("barn")
     project.provision()
@@ -215,11 +261,7 @@ def test_real_addresses_go_to_the_bundles_and_never_to_the_containers(
     register_map = shutil.copy(repository / "configs/register-maps/battery.toml", tmp_path)
     real = {"address": {"mill": "192.0.2.9:502"}, "register_map": {"mill": "battery.toml"}}
     project.chain("barn", "mill", columns=real)
-    (tmp_path / "nodes.csv").write_text(
-        "node,address,export_limit_kw\nbarn,192.0.2.1,40\nmill,[2001:db8::2]:9000,\n"
-    )
-    fleet = tmp_path / "fleet.toml"
-    fleet.write_text('nodes = "nodes.csv"\n' + fleet.read_text())
+    project.sites("node,address,export_limit_kw\nbarn,192.0.2.1,40\nmill,[2001:db8::2]:9000,\n")
     project.provision()
 
     barn, mill = (load_node(project.out / "nodes" / id / "node.toml") for id in ("barn", "mill"))
