@@ -33,16 +33,21 @@ def requirements(machine: str) -> list[str]:
     return wanted
 
 
-def resolve(wanted: list[str], machine: str) -> list[str] | None:
-    """The wheels that pip picks, or None when some requirement has none."""
+def platform_options(machine: str) -> list[str]:
+    """What makes pip choose wheels as it would on that Pi."""
     platforms = [f"manylinux_2_{minor}_{machine}" for minor in range(GLIBC_MINOR, 16, -1)]
     platforms.append(f"manylinux2014_{machine}")
+    options = ["--only-binary=:all:", f"--python-version={PYTHON}"]
+    return options + [f"--platform={platform}" for platform in platforms]
+
+
+def resolve(wanted: list[str], machine: str) -> list[str] | None:
+    """The wheels that pip picks, or None when some requirement has none."""
     with tempfile.TemporaryDirectory() as folder:
         report = Path(folder) / "report.json"
         command = [sys.executable, "-m", "pip", "install", "--quiet", "--dry-run"]
-        command += ["--disable-pip-version-check", "--ignore-installed", "--only-binary=:all:"]
-        command += [f"--python-version={PYTHON}", f"--target={folder}", f"--report={report}"]
-        command += [f"--platform={platform}" for platform in platforms]
+        command += ["--disable-pip-version-check", "--ignore-installed"]
+        command += [f"--target={folder}", f"--report={report}", *platform_options(machine)]
         result = subprocess.run(command + wanted, capture_output=True, text=True, check=False)
         if result.returncode:
             print(result.stderr, file=sys.stderr)
