@@ -16,6 +16,8 @@ class Offer:
 
     total: Range = field(default_factory=Range)
     devices: Mapping[str, Range] = field(default_factory=dict)
+    revision: int = 0
+    """A new offer with the same revision has only drifted between the steps of its tiers."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,6 +1,7 @@
 """Everything that crosses a link. Each message holds state, so a repeat does no harm.
 
-The bounds are checked on decoding. They are far beyond real use, and keep every sum finite.
+The bounds are checked on decoding. They are far beyond real use, and keep every sum finite. A
+field that has its default is left out, so a default never changes.
 """
 
 from dataclasses import dataclass, field
@@ -8,19 +9,16 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from dcn.protocol.bounds import Count, Fraction, Level, Name, Power, Seconds, Width
+from dcn.protocol.bounds import Count, Fraction, Level, Name, Names, Power, Seconds, Width
 from dcn.protocol.settings import MAX_COMMAND_NODES
-from dcn.protocol.sharing import Range
-from dcn.protocol.sums.delivery import Delivery
-from dcn.protocol.sums.reactive import Reactive
-from dcn.protocol.sums.stores import Stores
+from dcn.protocol.sums.losses import NO_LOSSES, Lineage, Losses
+from dcn.protocol.sums.total import Sums
 
 MAX_POWER_KW = 1e9
 UNKNOWN = 1e30
 """Stands in for the max or min of a ratio that has no positive denominator yet."""
 REMEMBERED_REQUESTS = 8
 
-Names = Annotated[tuple[Name, ...], Field(max_length=MAX_COMMAND_NODES)]
 Ratio = Annotated[float, Field(ge=-UNKNOWN, le=UNKNOWN)]
 Ratios = Annotated[tuple[Ratio, ...], Field(min_length=7, max_length=7)]
 Key = tuple[Count, Count, Name]
@@ -48,6 +46,9 @@ class Command:
     age_s: Annotated[float, Field(ge=0, le=1e12)] = 0.0
     """How long ago the operator gave it."""
     reactive_kvar: Power | None = None
+    shares_kvar: Annotated[dict[Name, Power], Field(max_length=MAX_COMMAND_NODES)] = field(
+        default_factory=dict
+    )
     t: Literal["command"] = "command"
 
     @property
@@ -62,6 +63,14 @@ class Ping:
     key: Key = NO_COMMAND
     pulse_age_s: Seconds | None = None
     """How long ago a heartbeat that has reached the sender left a command node."""
+    pulse: Count | None = None
+    """Its number, where the tree mends in place. There, most pings leave the key out."""
+    present: Names = ()
+    """The command nodes in the sender's tree, when they have changed."""
+    kept_out: bool = False
+    """The sender does not use this link yet, because it has kept failing."""
+    stranded: bool = False
+    """The sender has no other way to the fleet, and will fall back without this link."""
     t: Literal["ping"] = "ping"
 
 
@@ -87,25 +96,22 @@ class Hello:
     feeds: bool = True
     """The sender passes mass over this link in this view."""
     key: Key = NO_COMMAND
+    mends: bool | None = None
+    """In this view the tree mends in place. A node of release 0.1 does not say."""
+    serial: Count = 0
+    """Orders the sender's hellos."""
+    newcomer: bool = False
+    """Uniform weights: this view has a node that was not serving before it."""
+    lineage: Lineage = ()
+    generation: Count = 0
+    pulse: Count = 0
+    left: Lineage = ()
+    left_s: Seconds = 0.0
+    """What the receiver was counted under as the sender's child, and how long ago that broke."""
+    yours: Lineage = ()
+    yours_s: Seconds = 0.0
+    """Where the receiver was when the sender lost it, and how long ago."""
     t: Literal["hello"] = "hello"
-
-
-@dataclass(slots=True)
-class Sums:
-    """Totals over a subtree, or over a whole part of the fleet."""
-
-    nodes: Count
-    min_kw: Power
-    tiers_kw: tuple[Width, Width, Width]
-    output_kw: Power
-    steps_kw: Annotated[tuple[Width, ...], Field(max_length=64)] = ()
-    delivery: Delivery = field(default_factory=Delivery)
-    reactive: Reactive = field(default_factory=Reactive)
-    stores: Stores = field(default_factory=Stores)
-
-    @property
-    def range(self) -> Range:
-        return Range(self.min_kw, self.tiers_kw, self.steps_kw)
 
 
 @dataclass(slots=True)
@@ -125,12 +131,24 @@ class Up:
     """How many of them are in the subtree."""
     height_s: Seconds = 0.0
     """How long a message takes from the sender's farthest descendant."""
+    revision: Count = 0
+    """Changes as `version` does, but not for batteries that only drift between steps."""
+    sources: Annotated[dict[Name, bool], Field(max_length=MAX_COMMAND_NODES)] = field(
+        default_factory=dict
+    )
+    """The command nodes in the subtree, and whether each hears an aggregator."""
+    joining: bool = False
+    """Some node in the subtree has a new child, whose sums are still to come."""
+    losses: Losses = NO_LOSSES
     t: Literal["up"] = "up"
 
 
 @dataclass(slots=True)
 class Down:
-    """Tree weights, away from the root: the ratio, and which version of the sums it is for."""
+    """Tree weights, away from the root: the levels, and which version of the sums they are for.
+
+    One that repeats an epoch changes only the trim, and is not confirmed.
+    """
 
     view: Count
     root: Name
@@ -151,6 +169,7 @@ class Ahead:
     view: Count
     command: Command
     level: Level
+    reactive: Fraction | None = None
     t: Literal["ahead"] = "ahead"
 
 
@@ -164,6 +183,8 @@ class Totals:
     """The command that was last dispatched in full."""
     settled: bool
     accuracy_kw: Width = 0.0
+    crossing_s: Seconds | None = None
+    """How long a wave takes from the root to the farthest node."""
 
 
 @dataclass(slots=True)
@@ -175,6 +196,14 @@ class Summary:
     totals: Totals
     level: Level | None
     """The last that every node confirmed."""
+    reactive: Fraction | None = None
+    present: Names = ()
+    held_kw: Power | None = None
+    """What lost nodes still give. None unless the root serves every share of the command."""
+    absent_s: Annotated[dict[Name, Seconds], Field(max_length=MAX_COMMAND_NODES)] = field(
+        default_factory=dict, compare=False
+    )
+    """As in a report."""
     t: Literal["summary"] = "summary"
 
 

@@ -67,6 +67,11 @@ class ProtocolSettings(BaseModel):
         return 0.85 * self.lease_s
 
     @property
+    def memory_s(self) -> float:
+        """How long a loss is remembered: past the longest that lost nodes can be counted on."""
+        return 2 * self.lease_s
+
+    @property
     def vouch_s(self) -> float:
         """How long a command node speaks for an aggregator that has gone silent."""
         return 0.45 * self.lease_s

@@ -80,7 +80,7 @@ class FleetStatus:
     """Some part is so small that it serves only while an aggregator is connected."""
 
     delivered: bool = False
-    """The command is settled, and the measured power has reached what was dispatched."""
+    """The command is settled, and the measured power is what it asks for."""
 
     stored_kwh: float | None = None
     room_kwh: float | None = None

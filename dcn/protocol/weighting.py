@@ -2,10 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from dcn import __version__
 from dcn.protocol.effects import Dispatch, Offer
 from dcn.protocol.membership.commands import Commands
 from dcn.protocol.membership.mandate import Mandate
@@ -14,8 +15,11 @@ from dcn.protocol.messages import Hello, Message, Totals
 from dcn.protocol.settings import ProtocolSettings
 from dcn.protocol.status import Epoch
 from dcn.protocol.sums.delivery import Delivery
+from dcn.protocol.sums.health import About
 from dcn.protocol.sums.reactive import Reactive
 from dcn.protocol.sums.stores import Stores
+
+_PLAIN = About(__version__)
 
 
 class Capacity(Protocol):
@@ -34,6 +38,13 @@ class Capacity(Protocol):
     @property
     def stores(self) -> Stores: ...
 
+    @property
+    def rated_kw(self) -> tuple[float, float]: ...
+
+    @property
+    def condition(self) -> tuple[int, int, int]:
+        """How many devices it has, has lost, and sees not following."""
+
 
 @dataclass(slots=True)
 class Context:
@@ -50,6 +61,8 @@ class Context:
     outbox: list[tuple[str, Message]] = field(default_factory=list)
     changed: bool = True
     """Set to have the node look again at its dispatch, its announcements and its reports."""
+    started_at: float = 0.0
+    about: About = _PLAIN
 
     def send_command(self, peer: str, now: float) -> None:
         if (command := self.commands.copy(now)) is not None:
@@ -73,6 +86,13 @@ class Weighting(ABC):
         self.parent: str | None = None
         self.epoch = 0
         self.settled = False
+        self.spares: Set[str] = frozenset()
+        """Links that it does not need for now, and that are pinged seldom."""
+
+    @property
+    def pulse(self) -> int | None:
+        """The number of the root's last heartbeat, at a node that has a place in a tree."""
+        return None
 
     @property
     @abstractmethod
@@ -107,3 +127,17 @@ class Weighting(ABC):
 
     @abstractmethod
     def poll(self, now: float) -> None: ...
+
+    # A weighting may leave the rest as they are.
+
+    def lose(self, peer: str, heard_at: float, now: float) -> None:  # noqa: B027
+        """A link is lost, and the view goes on."""
+
+    def meet(self, peer: str, hello: Hello, now: float) -> None:  # noqa: B027
+        """A hello has come, before whatever its sender sent next."""
+
+    def hear_pulse(self, peer: str, pulse: int, now: float) -> None:  # noqa: B027
+        """A neighbour's heartbeat has come."""
+
+    def beat(self) -> None:  # noqa: B027
+        """This node's heartbeat is about to go out."""

@@ -10,7 +10,7 @@ SUBPROTOCOL = "dcn.v1"
 """The wire protocol's version, agreed in the WebSocket handshake."""
 
 MAX_MESSAGE_BYTES = 32_768
-"""Room for 32 command nodes with the longest ids. Most messages are under 400 bytes."""
+"""Room for every bounded list at once. Most messages are under 400 bytes."""
 
 _ADAPTER: TypeAdapter[Message] = TypeAdapter(
     Annotated[Message, Field(discriminator="t")],
@@ -24,7 +24,8 @@ class WireError(ValueError):
 
 
 def encode(message: Message) -> bytes:
-    return _SERIALIZERS[type(message)].to_json(message)
+    fields = _SERIALIZERS[type(message)].to_json(message, exclude_defaults=True)
+    return b'{"t":"%b"%b%b' % (message.t.encode(), b"," * (fields != b"{}"), fields[1:])
 
 
 def decode(data: bytes | str) -> Message | None:

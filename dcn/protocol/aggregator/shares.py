@@ -1,5 +1,6 @@
 """How the aggregator divides ρ_d among the command nodes, from their reports alone."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -46,5 +47,19 @@ def divide(power_kw: float, parts: Sequence[Part]) -> dict[str, float]:
     return {
         node: part_kw / len(part.command_nodes) + rest_kw / members
         for part, part_kw in zip(parts, planned_kw, strict=True)
+        for node in part.command_nodes
+    }
+
+
+def divide_reactive(kvar: float, parts: Sequence[Part]) -> dict[str, float]:
+    """In proportion to each part's room, or to its command nodes while some room is not known."""
+    sizes: list[float] = [len(part.command_nodes) for part in parts]
+    level = math.copysign(1.0, kvar)
+    rooms = [abs(p.totals.sums.reactive.kvar_at(level)) for p in parts if p.totals is not None]
+    if len(rooms) == len(parts) and any(rooms):
+        sizes = rooms
+    return {
+        node: kvar * size / sum(sizes) / len(part.command_nodes)
+        for part, size in zip(parts, sizes, strict=True)
         for node in part.command_nodes
     }

@@ -44,5 +44,5 @@ class Commands:
         return Command(
             c.sequence, c.revision, c.issuer, c.power_kw, c.shares_kw, self.hold_left_s(now),
             c.fleet_nodes, c.black_start, c.requests, max(0.0, now - self.given_at),
-            c.reactive_kvar,
+            c.reactive_kvar, c.shares_kvar,
         )  # fmt: skip

@@ -1,8 +1,17 @@
 """Which peers are alive: heartbeats, silence, and patience when this process itself runs late."""
 
 import math
+from collections.abc import Set
 
 from dcn.protocol.settings import ProtocolSettings
+
+FOLLOWER_BEATS = 1.25
+"""A node that beats when a pulse reaches it waits this many heartbeats before it beats alone."""
+SPARE_BEATS = 10
+"""A link that the tree does not use is pinged on one beat in so many: enough to keep a NAT's
+mapping open. It is asked before it is used, so nothing rests on its being alive."""
+_MOST_SILENCE_LEASES = 0.8
+"""However late this process is, a lost link must still be known within the lease."""
 
 
 class Liveness:
@@ -10,49 +19,70 @@ class Liveness:
         """A node that `follows` beats when a pulse reaches it, and a little later without one."""
         self.heard: dict[str, float] = {}
         """When each live peer was last heard."""
-        self.deadline = now + settings.heartbeat_s
+        self.deadline = self._beat_at = self._check_at = now + settings.heartbeat_s
         self.peers_lost = 0
+        self.follows = follows
         self._settings = settings
-        self._period_s = settings.heartbeat_s * (1.25 if follows else 1)
+        self._heartbeat_s = settings.heartbeat_s
+        self._spares: Set[str] = frozenset()
         self._slack_s = settings.heartbeat_s / 4
-        self._beat_at = self.deadline
         self._stretch_s = 0.0
         self._stretch_until = -math.inf
         self._backlog_from = self._backlog_until = -math.inf
 
-    def arrival(self, now: float) -> float:
+    def hear(self, peer: str, now: float) -> float:
         """When a message read now may have arrived: after a stall, it has waited in a buffer."""
         if now > self.deadline + self._slack_s:
             self._note_stall(now)
-        return self._backlog_from if now < self._backlog_until else now
-
-    def hear(self, peer: str, now: float) -> float:
-        at = self.arrival(now)
+        at = self._backlog_from if now < self._backlog_until else now
         if at > self.heard[peer]:
             self.heard[peer] = at
         return at
 
     def beat_by(self, at: float) -> None:
-        self._beat_at = min(self._beat_at, at)
-        self.deadline = min(self.deadline, at)
+        if at < self._beat_at:
+            self._beat_at, self.deadline = at, min(self.deadline, at)
+
+    def set_spares(self, spares: Set[str], now: float) -> list[str]:
+        """Give the links that are needed again. Each has as long to answer as after any beat."""
+        needed = [peer for peer in self.heard if peer in self._spares and peer not in spares]
+        self._spares = spares
+        for peer in needed:
+            self.heard[peer] = max(self.heard[peer], now - self._heartbeat_s)
+            self._check_at = min(self._check_at, self.heard[peer] + self._settings.silence_s)
+        self.deadline = min(self.deadline, self._check_at)
+        return needed
 
     def poll(self, now: float) -> tuple[list[str], bool]:
         """The peers that have been silent too long, and whether a heartbeat is due."""
         if now < self.deadline:
             return [], False
-        self.arrival(now)
-        if now >= self._stretch_until:
-            self._stretch_s = 0.0
-        # However late this process is, a lost link must still be known within the lease.
-        limit_s = min(self._settings.silence_s + self._stretch_s, 0.8 * self._settings.lease_s)
-        silent = [peer for peer, at in self.heard.items() if at + limit_s <= now]
-        self.peers_lost += len(silent)
+        if now > self.deadline + self._slack_s:
+            self._note_stall(now)
         beat = now >= self._beat_at
         if beat:
-            self._beat_at = now + self._period_s
-        ends = [at + limit_s for at in self.heard.values() if at + limit_s > now]
-        self.deadline = min([self._beat_at, *ends])
+            self._beat_at = now + self._heartbeat_s * (FOLLOWER_BEATS if self.follows else 1)
+        # Looking early, while awake anyway, saves waking for it.
+        silent = self._find_silent(now) if self._check_at < self._beat_at else []
+        self.deadline = min(self._beat_at, self._check_at)
         return silent, beat
+
+    def _find_silent(self, now: float) -> list[str]:
+        settings = self._settings
+        if now >= self._stretch_until:
+            self._stretch_s = 0.0
+        silence_s = settings.silence_s
+        limit_s = min(silence_s + self._stretch_s, _MOST_SILENCE_LEASES * settings.lease_s)
+        spare_s = limit_s + (SPARE_BEATS + 1) * FOLLOWER_BEATS * self._heartbeat_s
+        silent, self._check_at = [], now + silence_s
+        for peer, at in self.heard.items():
+            ends_at = at + (spare_s if peer in self._spares else limit_s)
+            if ends_at <= now:
+                silent.append(peer)
+            elif ends_at < self._check_at:
+                self._check_at = ends_at
+        self.peers_lost += len(silent)
+        return silent
 
     def _note_stall(self, now: float) -> None:
         # Twice the delay: once for the time we did not listen, and once because neighbours on the

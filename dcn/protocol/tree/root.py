@@ -1,143 +1,266 @@
-"""The root of the tree: turns the part's sums and shares into a ratio, and decides on epochs."""
+"""The root of the tree: turns the part's sums and shares into levels, and decides on waves."""
 
 import math
 from typing import NamedTuple
 
 from dcn.protocol.messages import NO_COMMAND, Down, Key, Summary, Totals, Up
+from dcn.protocol.settings import MAX_HOLD_S, needed_lease_s
+from dcn.protocol.sharing import DRIFT_S
 from dcn.protocol.status import Epoch
-from dcn.protocol.tree.ghosts import Ghosts
+from dcn.protocol.sums.losses import Losses
+from dcn.protocol.sums.total import Sums
+from dcn.protocol.tree.branch import DELAY_SAMPLES, Branch
+from dcn.protocol.tree.ledger import Ledger, Lineages
+from dcn.protocol.tree.pacing import with_slack
 from dcn.protocol.weighting import Context
 
 _KEPT_WAVES = 64
+_RETIME_LEASES = 6
+"""A lease that seems too short is measured again this often, so that a bad spell is forgotten."""
 
 
 class Goal(NamedTuple):
+    """What the nodes that follow waves must give."""
+
     key: Key
-    power_kw: float | None
+    power_kw: float | None = None
     """None while this part may not serve."""
+    kvar: float | None = None
 
 
-class Wave(NamedTuple):
+class Sent(NamedTuple):
     goal: Goal
-    version: int
-    level: float | None
-    dispatched_kw: float
+    at: float = -math.inf
+    version: int = 0
+    basis: tuple[int, Lineages] = (0, frozenset())
+    level: float | None = None
+    reactive: float | None = None
+    dispatched_kw: float = 0.0
 
 
 class Root:
-    """Every command node has one, so that it is ready to take over."""
+    """It exists from the moment that a command node has counted a tree of its own."""
 
-    def __init__(self, context: Context) -> None:
+    def __init__(
+        self, context: Context, branch: Branch, inherited: tuple[Losses, float], up: Up, now: float
+    ) -> None:
         self.deadline = math.inf
-        self._context = context
-        self._ghosts = Ghosts()
-        self._forget()
-
-    def _forget(self) -> None:
-        self._up: Up | None = None
-        self._epoch = self._goal_epoch = self._confirmed = 0
-        self._waves: dict[int, Wave] = {}
-        self._seen_key = self._settled_key = NO_COMMAND
-        self._wave_at = -math.inf
+        self._context, self._branch = context, branch
+        self._ledger = Ledger(context, branch.place.tree, inherited)
+        self._epoch = self._confirmed = 0
+        self._waves = {0: Sent(Goal(NO_COMMAND))}
+        self._agreed = 0
+        """The last epoch that every node dispatched alike."""
+        self._agreed_wave = self._waves[0]
+        self._moved = 0
+        """The last epoch that changed the dispatch by more than the tolerance."""
         self._disagree = False
-        self._settled = True
-        self._trim = 0.0
-        self._reactive: float | None = None
-
-    def restart(self) -> None:
-        self._forget()
-        self._ghosts.suspect(self._context.membership.grace_end)
-
-    @property
-    def nodes(self) -> int:
-        return 0 if self._up is None else self._up.sums.nodes
-
-    @property
-    def has_new_command(self) -> bool:
-        return self._seen_key != self._context.commands.key
-
-    def follow(self, summary: Summary) -> None:
-        self._ghosts.follow(summary.totals.sums, self._context.membership.present, summary.level)
+        self._trim, self._trimmed_at, self._trim_arrives_at = 0.0, -math.inf, -math.inf
+        self.hear(up, now)
 
     def hear(self, up: Up, now: float) -> None:
-        context = self._context
-        self._up, self._seen_key = up, context.commands.key
-        self._ghosts.count(up.sums, context.membership.present)
+        self._up, self._heard_at = up, now
+        self.key = self._context.commands.key
+        """The newest command that has been matched with fresh sums."""
+        self._take_account(now)
         wave = self._waves.get(up.epoch)
         if wave is None or up.epoch <= self._confirmed:
             return
-        self._confirmed, self._ghosts.level = up.epoch, wave.level
-        last = up.epoch == self._epoch
-        agree = up.z - up.w < context.settings.tolerance
+        self._confirmed, last = up.epoch, up.epoch == self._epoch
+        agree = up.z - up.w < self._context.settings.tolerance
         self._disagree = last and not agree
-        stopped = last and agree and (up.version == wave.version or wave.level is None)
-        # Under moving clouds the sums never rest, so a second wave for a command also counts.
-        if stopped or (up.epoch > self._goal_epoch and not self._disagree):
-            self._settled, self._settled_key = True, wave.goal.key
-        if context.on_epoch is not None:
-            context.on_epoch(Epoch(up.epoch, up.z, up.w, stopped))
+        if not self._disagree:
+            self._agreed, self._agreed_wave = up.epoch, wave
+        if self._context.on_epoch is not None:
+            stopped = last and agree and (self._basis == wave.basis or wave.level is None)
+            self._context.on_epoch(Epoch(up.epoch, up.z, up.w, stopped))
 
-    def next_wave(self, now: float, height_s: float) -> Down | None:
-        context, up = self._context, self._up
-        self.deadline = self._ghosts.expire(now)
-        if up is None or self._is_merging(up):
-            return None
-        last, goal = self._waves.get(self._epoch), self._goal(now)
-        live = context.commands.live(now)
-        kvar = None if live is None else live.reactive_kvar
-        reactive = None if kvar is None else up.sums.reactive.level_for(kvar)
-        same = (
-            up.version == (last and last.version)
-            and reactive == self._reactive
-            and not up.sums.delivery.needs_wave(self._trim)
+    def next_wave(self, now: float) -> Down | None:
+        """A new epoch, or the last one again with a new trim, or nothing."""
+        if now >= self.account.until:
+            self._take_account(now)
+        self._context.mandate.review(now, self.account.sums.nodes, leads=True)
+        goal = self._goal(now)
+        wave_at, trim_at = self._wave_due_at(goal, now), self._trim_due_at(goal)
+        down = None
+        if now >= wave_at:
+            down = self._begin(goal, now)
+        elif now >= trim_at:
+            down = self._retrim(now)
+        times = [self.account.until, self._trim_arrives_at]
+        times += [self._wave_due_at(goal, now), self._trim_due_at(goal)]
+        self.deadline = min([at for at in times if at > now], default=math.inf)
+        return down
+
+    def summary(self, now: float) -> Summary:
+        context, account, up = self._context, self.account, self._up
+        serving = context.commands.live(now) is not None
+        delays_s = self._branch.delays_s
+        totals = Totals(
+            account.sums,
+            self._last.dispatched_kw if serving else 0.0,
+            self._agreed_wave.goal.key,
+            self._is_settled(now),
+            crossing_s=round(min(delays_s), 2) if delays_s and not self._needs_timing else None,
         )
-        if context.commands.live(now) is None:
-            # Each node ends a command by its own clock. Only a release needs carrying.
-            self._ghosts.level = None
-            if goal.key == (NO_COMMAND if last is None else last.goal.key):
-                if self._confirmed == self._epoch:
-                    self._settled, self._settled_key = True, goal.key
-                return None
-        elif last is not None and goal == last.goal:
-            if not self._disagree and (same or goal.power_kw is None):
-                return None
-            # A new command never waits. Capacities do, for as long as a wave takes to go down.
-            if now < self._wave_at + height_s:
-                self.deadline = min(self.deadline, self._wave_at + height_s)
-                return None
-        self._epoch += 1
-        if last is None or goal != last.goal:
-            self._goal_epoch, self._settled = self._epoch, False
-        fleet = up.sums.range
-        level = None if goal.power_kw is None else fleet.level_for(goal.power_kw)
-        dispatched_kw = 0.0 if level is None else fleet.power_at(level)
-        self._waves[self._epoch] = Wave(goal, up.version, level, dispatched_kw)
-        self._waves.pop(self._epoch - _KEPT_WAVES, None)
-        self._wave_at, self._disagree = now, False
-        self._trim, self._reactive = up.sums.delivery.trim, reactive
-        return Down(
-            up.view, up.root, self._epoch, up.version, level, goal.key, None, self._trim, reactive
+        membership = context.membership
+        whole = serving and self._served.issuperset(self._shares_kw) and not self._is_merging
+        return Summary(
+            up.view,
+            up.root,
+            totals,
+            self._agreed_wave.level if serving else None,
+            self._agreed_wave.reactive,
+            tuple(sorted(membership.present)),
+            account.power_kw if whole else None,
+            {node: min(max(now - at, 0.0), MAX_HOLD_S) for node, at in membership.left_at.items()},
         )
 
-    def summary(self, now: float) -> Summary | None:
-        up, wave = self._up, self._waves.get(self._epoch)
-        if up is None:
-            return None
-        serving = wave is not None and self._context.commands.live(now) is not None
-        dispatched_kw = wave.dispatched_kw if wave is not None and serving else 0.0
-        settled = self._settled and not self._ghosts and not self._is_merging(up)
-        totals = Totals(up.sums, dispatched_kw, self._settled_key, settled)
-        return Summary(up.view, up.root, totals, self._ghosts.level)
+    @property
+    def _last(self) -> Sent:
+        return self._waves[self._epoch]
 
-    def _is_merging(self, up: Up) -> bool:
-        """Another part's command node, and so its share, is known before that part's sums are."""
-        return up.command_nodes < len(self._context.membership.present)
+    @property
+    def _basis(self) -> tuple[int, Lineages]:
+        return (self._up.revision, self.account.doubled)
+
+    @property
+    def _shares_kw(self) -> dict[str, float]:
+        command = self._context.commands.newest
+        return {} if command is None else command.shares_kw
+
+    @property
+    def _served(self) -> frozenset[str]:
+        return self._context.membership.present.union(self.account.command_nodes)
+
+    @property
+    def _is_merging(self) -> bool:
+        """Some of another part has been counted, or heard of, and the rest has not."""
+        membership = self._context.membership
+        if membership.mends:
+            return self.account.merging
+        return self._up.command_nodes < len(membership.present)
+
+    @property
+    def _lease_seems_short(self) -> bool:
+        delays_s = self._branch.delays_s
+        return bool(delays_s) and needed_lease_s(min(delays_s)) > self._context.settings.lease_s
+
+    @property
+    def _needs_timing(self) -> bool:
+        return len(self._branch.delays_s) < DELAY_SAMPLES and self._lease_seems_short
+
+    def _take_account(self, now: float) -> None:
+        membership = self._context.membership
+        self.account = account = self._ledger.settle(self._up, self._heard_at, self._epoch, now)
+        if membership.mends:
+            membership.count(self._up.sources, account.command_nodes, now)
+            if account.lost_at is not None:
+                membership.note_loss(account.lost_at)
 
     def _goal(self, now: float) -> Goal:
-        context = self._context
+        context, account = self._context, self.account
         command = context.commands.live(now)
-        if command is None or not context.mandate.holds(now, self.nodes):
-            return Goal(context.commands.key, None)
-        served = context.membership.present | self._ghosts.command_nodes
-        shares_kw = sum(kw for node, kw in command.shares_kw.items() if node in served)
-        return Goal(context.commands.key, shares_kw - self._ghosts.power_kw)
+        if command is None or not context.mandate.holds(now):
+            return Goal(context.commands.key)
+        served = self._served
+        power_kw = sum(kw for node, kw in command.shares_kw.items() if node in served)
+        kvar = None
+        if command.reactive_kvar is not None:
+            kvar = sum(each for node, each in command.shares_kvar.items() if node in served)
+            kvar -= account.kvar
+        return Goal(context.commands.key, power_kw - account.power_kw, kvar)
+
+    def _wave_due_at(self, goal: Goal, now: float) -> float:
+        context, last, up = self._context, self._last, self._up
+        if self._is_merging and (goal.key == last.goal.key or not context.membership.mends):
+            # Half of another part would be asked for none of its share, or for all of it.
+            return -math.inf if goal.power_kw is None and last.level is not None else math.inf
+        if goal.key != last.goal.key:
+            return -math.inf
+        # Each node ends a command by its own clock, so that alone needs no wave.
+        if goal != last.goal and context.commands.live(now) is not None:
+            return -math.inf
+        # A new command never waits. Capacities do, for as long as a wave takes to go down.
+        paced_at = last.at + self._branch.pacer.height_s
+        if self.account.doubled - last.basis[1]:
+            return paced_at
+        if goal.power_kw is None:
+            return math.inf
+        if self._disagree or self._basis != last.basis:
+            return paced_at
+        waits_s = [DRIFT_S if up.version != last.version else math.inf]
+        if self._confirmed == self._epoch:
+            if goal.kvar is not None and last.reactive is not None:
+                waits_s.append(self.account.sums.reactive.wait_s(last.reactive, goal.kvar))
+            if self._lease_seems_short:
+                leases = 0 if self._needs_timing else _RETIME_LEASES
+                waits_s.append(leases * context.settings.lease_s)
+        return max(paced_at, last.at + min(waits_s))
+
+    def _trim_due_at(self, goal: Goal) -> float:
+        if goal.power_kw is None or self._last.level is None:
+            return math.inf
+        if not self.account.sums.delivery.needs_wave(self._trim):
+            return math.inf
+        return self._trimmed_at + self._branch.pacer.height_s
+
+    def _begin(self, goal: Goal, now: float) -> Down:
+        sums, last = self.account.sums, self._last
+        level = reactive = None
+        dispatched_kw = 0.0
+        if goal.power_kw is not None:
+            fleet = sums.range
+            level = fleet.level_for(goal.power_kw)
+            dispatched_kw = fleet.power_at(level)
+            reactive = None if goal.kvar is None else sums.reactive.level_for(goal.kvar)
+        self._epoch += 1
+        if goal.key != last.goal.key or self._disagree or self._is_off(last, goal, sums):
+            self._moved = self._epoch
+        wave = Sent(goal, now, self._up.version, self._basis, level, reactive, dispatched_kw)
+        self._waves[self._epoch] = wave
+        self._waves.pop(self._epoch - _KEPT_WAVES, None)
+        self._disagree = False
+        return self._retrim(now)
+
+    def _retrim(self, now: float) -> Down:
+        up, wave, sums = self._up, self._last, self.account.sums
+        trim = 0.0 if wave.level is None else sums.delivery.trim
+        moved_kw = sums.delivery.kw_at(trim) - sums.delivery.kw_at(self._trim)
+        if abs(moved_kw) > self._tolerance_kw(sums):
+            self._trim_arrives_at = now + with_slack(self._branch.pacer.height_s)
+        self._trim, self._trimmed_at = trim, now
+        return Down(
+            up.view, up.root, self._epoch, wave.version, wave.level, wave.goal.key, None, trim,
+            wave.reactive,
+        )  # fmt: skip
+
+    def _tolerance_kw(self, sums: Sums) -> float:
+        return self._context.settings.tolerance * sums.range.span_kw + 1e-6
+
+    def _is_off(self, wave: Sent, goal: Goal, sums: Sums) -> bool:
+        """Whether a wave for these sums would move more power than the tolerance."""
+        if wave.level is None or goal.power_kw is None:
+            return (wave.level is None) != (goal.power_kw is None)
+        fleet = sums.range
+        right_kw = min(max(goal.power_kw, fleet.min_kw), fleet.max_kw)
+        off_kw = max(abs(right_kw - wave.dispatched_kw), abs(right_kw - fleet.power_at(wave.level)))
+        if goal.kvar is not None:
+            room = sums.reactive
+            off_kw = max(off_kw, abs(room.kvar_at(room.level_for(goal.kvar)) - room.given_kvar))
+        return off_kw > self._tolerance_kw(sums)
+
+    def _is_settled(self, now: float) -> bool:
+        """Under moving clouds small waves never end, so only those past the tolerance count."""
+        account, goal = self.account, self._goal(now)
+        if account.nodes or account.doubled or self._up.joining or self._is_merging:
+            return False
+        if not self._context.membership.present.issuperset(account.command_nodes):
+            return False
+        if self._agreed < self._moved or goal.key != self._last.goal.key:
+            return False
+        if self._context.commands.live(now) is None:
+            return True
+        drifted = self._basis == self._last.basis and goal.kvar is None
+        off = not drifted and self._is_off(self._last, goal, account.sums)
+        return not off and now >= self._trim_arrives_at

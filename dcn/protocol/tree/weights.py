@@ -1,47 +1,30 @@
 """Tree weights: the same sums and max/min as Algorithm 1, along a tree of fastest paths.
 
-In each view the command node with the lowest id floods its name, and a node's parent is whoever
-brought it first. The tree then stays as it is until the next view, so no node is counted twice.
+A command node floods its name, and a node's parent is whoever brought it first. Mending is the same
+as building, in one branch only: a node that loses its place gives up its children, who lose theirs,
+and each joins the first neighbour that still has one. The rest of the fleet goes on.
 
-An epoch is one wave. `Down` carries the ratio and nodes dispatch as it passes. `Up` brings back
-each subtree's sums and the max and min of what was dispatched.
+| State | Has | Does |
+|---|---|---|
+| adrift | nothing | holds its output, and listens for a parent |
+| building | a `Branch` | waits for its children's first sums |
+| counted | a `Branch` that has told its sums | follows waves |
+| leading | a `Root` too | starts waves |
 """
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import replace
 
-from dcn.protocol.bounds import MAX_COUNT
-from dcn.protocol.effects import Dispatch, Offer
-from dcn.protocol.messages import NO_COMMAND, Ahead, Down, Hello, Key, Message, Summary, Sums, Up
-from dcn.protocol.sharing import add_ranges
+from dcn.protocol.effects import Dispatch, Mode, Offer
+from dcn.protocol.messages import NO_COMMAND, Ahead, Down, Hello, Message, Summary, Up
+from dcn.protocol.tree.branch import Branch
+from dcn.protocol.tree.cargo import Cargo
+from dcn.protocol.tree.claims import Break, Claims
 from dcn.protocol.tree.head_start import HeadStart
+from dcn.protocol.tree.place import Place, Placement
 from dcn.protocol.tree.root import Root
+from dcn.protocol.tree.succession import Succession
 from dcn.protocol.weighting import Context, Weighting
-
-_KEPT_VERSIONS = 64
-_SHORTCUT_HOPS = 2
-"""A new link that saves more hops than this is worth a new tree."""
-_SLACK = 1.2
-"""Waits are this much longer than the delays that they cover, for jitter."""
-_BATCH_S = 0.001
-_CONFIRM_S = 0.05
-"""A leaf confirms this much later, so that where nodes share a CPU the setpoints go out first."""
-
-
-class Snapshot(NamedTuple):
-    """What one version of this subtree's sums was made of."""
-
-    offer: Offer
-    children: dict[str, int]
-
-
-@dataclass(slots=True)
-class Child:
-    up: Up
-    told: Key = NO_COMMAND
-    delay_s: float = 0.0
-    """One way, to its farthest descendant: half the time that its last wave took."""
 
 
 class Tree(Weighting):
@@ -49,331 +32,283 @@ class Tree(Weighting):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._as_root = Root(context) if context.command_node else None
-        self._arranged = 0
-        self._forget()
-
-    def _forget(self) -> None:
-        self.dispatch = self.totals = self.parent = None
-        self.led = self.settled = False
-        self.epoch = self.nodes_at_least = 0
-        self._root: str | None = None
-        self._depth = 0
-        self._head_start = HeadStart(self.context)
-        self._children: dict[str, Child] = {}
-        self._new_links: dict[str, float] = {}
-        self._complete = False
-        self._snapshots: dict[int, Snapshot] = {}
-        self._version = 0
-        self._offer = self.context.site.offer
-        self._output_kw = self.context.site.output_kw
-        self._level = 0.0
-        self._told = (
-            self.context.site.delivery,
-            self.context.site.reactive,
-            self.context.site.stores,
-        )
-        self._dispatched_key = NO_COMMAND
-        self._command_nodes = 0
-        self._wave: dict[str, int] = {}
-        self._wave_at = self._sent_at = -math.inf
-        self._confirmed = 0
-        self._send_at = math.inf
+        self._cargo = Cargo(context)
+        self._placement = Placement(context)
+        self._claims = Claims(context, self._cargo)
+        self._head_start = HeadStart(context, self._placement)
+        self._succession = Succession(context)
+        self._branch: Branch | None = None
+        self._root: Root | None = None
         self._summary: Summary | None = None
+        self._last_version = 0
+        self._dispatched_key = NO_COMMAND
+        self._arranged = -1
+        self._reviewed_at = -math.inf
+        self._root_is_stale = False
 
     @property
     def backlog(self) -> int:
-        return len(self._snapshots)
-
-    def restart(self, now: float) -> None:
-        self._forget()
-        if self._as_root is not None:
-            self._as_root.restart()
-
-    def link_up(self, peer: str, now: float) -> None:
-        if self._root is not None:
-            # Wait, so that a flapping link does not rebuild the tree at every flap.
-            self._new_links[peer] = now + self.context.settings.silence_s
-
-    def survives_loss_of(self, peer: str) -> bool:
-        self._new_links.pop(peer, None)
-        hello = self.context.membership.hellos.get(peer)
-        return hello is None or (
-            hello.root == self._root and not hello.parent and peer != self.parent
-        )
-
-    def arrange(self, now: float) -> None:
-        if self._arranged == self.context.membership.updates:
-            return
-        self._arranged = self.context.membership.updates
-        root = min(self.context.membership.present, default=None)
-        if root != self._root:
-            self._join(root, now)
-        self._head_start.arrange(self._depth)
-
-    def _join(self, root: str | None, now: float) -> None:
-        context, membership = self.context, self.context.membership
-        routes = [(h.depth, peer) for peer, h in membership.hellos.items() if h.root == root]
-        if root != context.id and not routes:
-            return
-        self.restart(now)
-        self._root = root
-        if root != context.id:
-            depth, self.parent = min(routes)
-            self._depth = min(depth + 1, MAX_COUNT)
-        membership.must_announce = True
-
-    def greet(self, peer: str, hello: Hello) -> None:
-        hello.root, hello.parent, hello.depth = self._root, peer == self.parent, self._depth
-        self._head_start.greet(peer, hello)
-
-    def new_command(self, source: str, carrier: Message, now: float) -> None:
-        context = self.context
-        if self.parent is None or isinstance(carrier, Down):
-            return
-        # The aggregator may not reach the root, so a command climbs from the other command nodes.
-        if source != self.parent and (self._command_nodes or not isinstance(carrier, Ahead)):
-            context.send_command(self.parent, now)
-        if context.command_node and (ahead := self._head_start.begin(self.totals, now)):
-            self._run_ahead(ahead)
-
-    def _run_ahead(self, ahead: Ahead) -> None:
-        context = self.context
-        fresh = self._dispatched_key < ahead.command.key == context.commands.key
-        if fresh and ahead.view == context.membership.view and self._snapshots:
-            self._dispatched_key = ahead.command.key
-            self.dispatch = Dispatch("serve", ahead.level, self._snapshots[self._version].offer)
-            context.changed = True
-            self._head_start.pass_on(ahead)
-
-    def receive(self, peer: str, message: Message, now: float) -> None:
-        if isinstance(message, Ahead):
-            self._run_ahead(message)
-        if not isinstance(message, Up | Down | Summary):
-            return
-        if message.view != self.context.membership.view or message.root != self._root:
-            return
-        if isinstance(message, Up):
-            if peer != self.parent:
-                self._from_child(peer, message, now)
-        elif peer != self.parent:
-            return
-        elif isinstance(message, Summary):
-            self._share(message)
-        elif message.epoch > self.epoch and self._snapshots:
-            self._descend(message, now)
-
-    def poll(self, now: float) -> None:
-        self.deadline = math.inf
-        if self._new_links:
-            self._look_for_shortcuts(now)
-            self.deadline = min(self._new_links.values(), default=math.inf)
-        if not self._complete and not self._completes(now):
-            return
-        self._watch_site(now)
-        if self.parent is not None:
-            if now >= self._send_at:
-                self.context.outbox.append((self.parent, self._gather(now)))
-        elif self._as_root is not None:
-            self._lead(self._as_root, now)
-        self.deadline = min(self.deadline, self._send_at)
-
-    def _completes(self, now: float) -> bool:
-        """The first `Up` waits until every neighbour has a parent, and every child has spoken."""
-        context, hellos = self.context, self.context.membership.hellos
-        if self._root is None:
-            return False
-        for peer in context.membership.links:
-            hello = hellos.get(peer)
-            if hello is None or hello.root != self._root:
-                return False
-            if hello.parent and peer not in self._children:
-                return False
-        if self.parent is not None and hellos[self.parent].key < context.commands.key:
-            context.send_command(self.parent, now)
-        self._complete, self._send_at = True, now
-        return True
-
-    def _look_for_shortcuts(self, now: float) -> None:
-        membership = self.context.membership
-        for peer in [peer for peer, at in self._new_links.items() if at <= now]:
-            del self._new_links[peer]
-            hello = membership.hellos.get(peer)
-            if hello is not None and abs(hello.depth - self._depth) > 1 + _SHORTCUT_HOPS:
-                membership.renew(now)
-                return
+        return 0 if self._branch is None else len(self._branch.snapshots)
 
     @property
-    def _height_s(self) -> float:
-        return max([child.delay_s for child in self._children.values()], default=0.0)
+    def pulse(self) -> int | None:
+        return None if self._branch is None else self._placement.pulse
 
-    def _send_with_the_rest(self, now: float, child: Child | None = None) -> None:
-        """Hold news until the same news could have come from the farthest descendant.
+    def restart(self, now: float) -> None:
+        self._leave(None, self.context.membership.loss_at, now)
+        self._placement.restart()
+        self._claims.clear()
+        if self.context.membership.mends:
+            self._succession.forget()
 
-        When a cloud covers every panel at once, each node then speaks once, and the root hears of
-        it hardly later than it would have heard from the farthest node.
-        """
-        age_s = 0.0 if child is None else child.delay_s + (_SLACK - 1) * child.up.height_s
-        self._send_at = min(self._send_at, now + max(0.0, _SLACK * self._height_s - age_s))
+    def link_up(self, peer: str, now: float) -> None:
+        """Nothing changes until the neighbour says where it is."""
 
-    def _send_output(self, now: float, travelled_s: float, pause_s: float) -> None:
-        """No dispatch waits for a measured output, so it waits until every device has been read."""
-        behind_s = self._height_s - travelled_s
-        at = max(now + 2.3 * behind_s, self._sent_at + pause_s + 0.3 * behind_s)
-        self._send_at = min(self._send_at, at + _BATCH_S)
+    def survives_loss_of(self, peer: str) -> bool:
+        membership = self.context.membership
+        if membership.mends or (hello := membership.hellos.get(peer)) is None:
+            return True
+        return self._placement.shares_tree(hello) and not hello.parent and peer != self.parent
 
-    def _watch_site(self, now: float) -> None:
-        site = self.context.site
-        if site.delivery.is_news(self._told[0]) or site.reactive.is_news(self._told[1]):
-            self._send_with_the_rest(now)
-        elif self._told != (site.delivery, site.reactive, site.stores):
-            self._send_output(now, 0.0, 1.4 * self.context.settings.moment_s)
-        self._told = (site.delivery, site.reactive, site.stores)
-        if site.offer is not self._offer:
-            self._offer = site.offer
-            self._send_with_the_rest(now)
-        elif site.output_kw != self._output_kw:
-            band_kw = 1e-4 * self._offer.total.span_kw + 1e-4
-            if abs(site.output_kw - self._output_kw) > band_kw:
-                self._output_kw = site.output_kw
-                self._send_output(now, 0.0, 1.4 * self.context.settings.moment_s)
-
-    def _from_child(self, peer: str, up: Up, now: float) -> None:
-        child = self._children.get(peer)
-        if child is None:
-            hello = self.context.membership.hellos.get(peer)
-            if hello is not None and hello.parent:
-                self._children[peer] = Child(up)
-                self._send_with_the_rest(now)
-                self._share(self._summary)
+    def lose(self, peer: str, heard_at: float, now: float) -> None:
+        if (hello := self.context.membership.hellos.get(peer)) is not None:
+            self._claims.saw_last(peer, hello, heard_at)
+        self._placement.forget(peer)
+        if (branch := self._branch) is None:
             return
-        before, child.up = child.up, up
-        if up.epoch > before.epoch:
-            if up.epoch == self.epoch:
-                both_ways_s = max(now - self._wave_at - _CONFIRM_S, 0.0)
-                child.delay_s = min(both_ways_s / 2, self.context.settings.refresh_s)
-            if self._subtree_epoch() > self._confirmed:
-                self._send_at = now
-        news = up.sums.delivery.is_news(before.sums.delivery) or up.sums.reactive.is_news(
-            before.sums.reactive
+        if peer == self.parent:
+            self._leave(Break(branch.place.lineage, heard_at), heard_at, now)
+        else:
+            branch.lose(peer, heard_at, now)
+
+    def meet(self, peer: str, hello: Hello, now: float) -> None:
+        placement, branch = self._placement, self._branch
+        placement.meet(peer, hello, now)
+        if not self.context.membership.mends:
+            return
+        recalled = self._claims.recall(hello, placement.own_tags, now)
+        if branch is None:
+            return
+        if recalled:
+            branch.pacer.by(now)
+        if peer == self.parent and not placement.is_still_above(hello):
+            lost_at = now - hello.left_s
+            self._leave(Break(hello.left, lost_at) if hello.left else None, lost_at, now)
+        elif peer in branch.children and hello.lineage[:1] != (branch.children[peer].tag,):
+            branch.lose(peer, now, now)
+
+    def hear_pulse(self, peer: str, pulse: int, now: float) -> None:
+        if self._placement.hear_pulse(peer, pulse, now):
+            self._arranged, self.context.changed = -1, True
+
+    def beat(self) -> None:
+        branch = self._branch
+        if branch is not None and self.parent is None and (branch.children or branch.awaited):
+            self._placement.beat()
+
+    def arrange(self, now: float) -> None:
+        context, membership, placement = self.context, self.context.membership, self._placement
+        self._reviewed_at, self._root_is_stale = now, True
+        if self._arranged == membership.updates:
+            return
+        if context.command_node and self._branch is None and not membership.mends:
+            self._settle(placement.found(now), now)  # Released nodes expect the lowest id to lead.
+        if (parent := placement.take_offers(now)) is not None:
+            if (place := placement.place) is not None:
+                moves_within = placement.shares_tree(membership.hellos[parent])
+                self._leave(Break(place.lineage[0 if moves_within else -1 :], now), now, now)
+            self._settle(placement.join(parent, now), now)
+        elif context.command_node and self._branch is None:
+            self._settle(placement.found(now), now)
+        hellos = membership.hellos.items()
+        if self._branch is not None:
+            declared = frozenset(peer for peer, hello in hellos if placement.is_child(hello))
+            self._branch.await_children(declared, now)
+        self._head_start.arrange()
+        self._arranged = membership.updates
+        self.spares = (
+            placement.spares(hellos) - self._head_start.links if membership.mends else set()
         )
-        if up.version != before.version or news:
-            self._send_with_the_rest(now, child)
-        elif up.epoch == before.epoch:
-            self._send_output(now, child.delay_s, self.context.settings.moment_s / 4)
-        if up.command_nodes and not before.command_nodes:
-            self._share(self._summary)
 
-    def _subtree_epoch(self) -> int:
-        return min([self.epoch] + [self._children[peer].up.epoch for peer in self._wave])
+    def greet(self, peer: str, hello: Hello) -> None:
+        if (place := self._placement.place) is not None:
+            hello.root, hello.parent, hello.depth = place.root, peer == place.parent, place.depth
+            hello.lineage, hello.generation = place.lineage, place.generation
+            hello.pulse = self._placement.pulse
+        self._head_start.greet(peer, hello)
+        self._claims.greet(peer, hello, self._reviewed_at)
 
-    def _gather(self, now: float) -> Up:
+    def new_command(self, source: str, carrier: Message, now: float) -> None:
+        context, branch = self.context, self._branch
+        if branch is None or self.parent is None or isinstance(carrier, Down):
+            return
+        # The aggregator may not reach the root, so a command climbs from the other command nodes.
+        above_one = branch.told is None or branch.told.command_nodes
+        if source != self.parent and (above_one or not isinstance(carrier, Ahead)):
+            context.send_command(self.parent, now)
+        if context.command_node and (ahead := self._head_start.begin(self._summary, now)):
+            self._run_ahead(ahead)
+
+    def receive(self, peer: str, message: Message, now: float) -> None:
+        branch = self._branch
+        if branch is None or not isinstance(message, Up | Down | Summary | Ahead):
+            return
+        if message.view != self.context.membership.view:
+            return
+        if isinstance(message, Ahead):
+            self._run_ahead(message)
+        elif message.root != branch.place.root:
+            return
+        elif isinstance(message, Up):
+            self._from_child(branch, peer, message, now)
+        elif peer != self.parent:
+            return
+        elif isinstance(message, Down):
+            self._descend(branch, message, now)
+        elif branch.told is not None:
+            self._share(branch, message, now)
+
+    def poll(self, now: float) -> None:
+        branch = self._branch
+        self.deadline = math.inf
+        if branch is None or (branch.told is None and not self._is_built(branch, now)):
+            if branch is not None and now < (patient_until := self._patient_until(branch.place)):
+                self.deadline = patient_until
+            return
+        if urgency := self._cargo.look():
+            branch.pacer.own_news(urgency, now)
+        if self.parent is None:
+            self._lead(branch, now)
+        elif now >= branch.pacer.send_at or branch.told is None:
+            self._tell_parent(branch, self.parent, now)
+        self.deadline = min(self.deadline, branch.pacer.send_at)
+
+    def _settle(self, place: Place, now: float) -> None:
+        self._branch = Branch(self.context, self._cargo, place, self._last_version)
+        self.parent, membership = place.parent, self.context.membership
+        membership.must_announce = True
+        if membership.mends and not self.context.command_node:
+            membership.count({place.root: False}, {}, now)
+
+    def _leave(self, broke: Break | None, lost_at: float | None, now: float) -> None:
+        """Give up this place. The output is held, as the entry that is kept for it expects."""
+        context, branch = self.context, self._branch
+        if branch is None:
+            return
+        if branch.wave.epoch:
+            self._claims.hand_over(branch.place.tree)
+        if broke is not None and branch.told is not None and context.membership.mends:
+            offer = branch.latest.offer if self.dispatch is None else self.dispatch.offer
+            self._claims.make(broke, offer, branch.latest.children)
+        if context.command_node and self._summary is not None and lost_at is not None:
+            self._succession.inherit(branch.place.tree, self._summary, lost_at, now)
+        if context.membership.mends:
+            context.membership.lose_part(now if lost_at is None else lost_at, now)
+        self._placement.leave()
+        self._last_version = branch.version
+        self._branch = self._root = self._summary = None
+        self.dispatch = self.totals = self.parent = None
+        self.led = self.settled = False
+        self.epoch = self.nodes_at_least = 0
+        self._dispatched_key, self._arranged = NO_COMMAND, -1
+        context.membership.must_announce = context.changed = True
+
+    def _patient_until(self, place: Place) -> float:
+        mends = self.context.membership.mends
+        return place.since + self.context.settings.silence_s if mends else math.inf
+
+    def _is_built(self, branch: Branch, now: float) -> bool:
+        """The first sums wait for every child, and a while for neighbours that may become one."""
+        membership, place = self.context.membership, branch.place
+        if branch.awaited or self._arranged != membership.updates:
+            return False
+        if now >= self._patient_until(place):
+            return True
+        if membership.mends and membership.absent and place.parent is None and not place.generation:
+            return False  # It has just started, and would take a whole share upon itself.
+        hellos = membership.hellos
+        return all(p in hellos and self._placement.shares_tree(hellos[p]) for p in membership.links)
+
+    def _from_child(self, branch: Branch, peer: str, up: Up, now: float) -> None:
+        child, hello = branch.children.get(peer), self.context.membership.hellos.get(peer)
+        had_command_nodes = child is not None and child.up.command_nodes
+        if child is not None:
+            branch.hear(child, up, now)
+        elif hello is not None and peer != self.parent and self._placement.is_child(hello):
+            branch.adopt(peer, hello.lineage[0] if hello.lineage else 0, up, now)
+        else:
+            return
+        if up.command_nodes and not had_command_nodes and self._summary is not None:
+            self.context.outbox.append((peer, self._summary))
+
+    def _tell_parent(self, branch: Branch, parent: str, now: float) -> None:
         context = self.context
-        self._offer, self._output_kw = context.site.offer, context.site.output_kw
-        snapshot = Snapshot(self._offer, {p: c.up.version for p, c in self._children.items()})
-        if snapshot != self._snapshots.get(self._version):
-            self._version += 1
-            self._snapshots[self._version] = snapshot
-            self._snapshots.pop(self._version - _KEPT_VERSIONS, None)
-        nodes, min_kw, output_kw = 1, self._offer.total.min_kw, self._output_kw
-        s0, s1, s2 = self._offer.total.tiers_kw
-        z = w = self._level
-        command_nodes = int(context.command_node)
-        for peer, child in self._children.items():
-            up, sums = child.up, child.up.sums
-            nodes, min_kw = nodes + sums.nodes, min_kw + sums.min_kw
-            s0, s1, s2 = s0 + sums.tiers_kw[0], s1 + sums.tiers_kw[1], s2 + sums.tiers_kw[2]
-            output_kw += sums.output_kw
-            command_nodes += up.command_nodes
-            if peer in self._wave:
-                z, w = max(z, up.z), min(w, up.w)
-        self._confirmed = max(self._confirmed, self._subtree_epoch())
-        self.settled = self._confirmed == self.epoch
-        self._sent_at, self._send_at = now, math.inf
-        self._command_nodes = min(command_nodes, MAX_COUNT)
-        below, site = [child.up.sums for child in self._children.values()], context.site
-        sums = Sums(
-            nodes,
-            min_kw,
-            (s0, s1, s2),
-            output_kw,
-            add_ranges([self._offer.total, *(each.range for each in below)]).steps_kw,
-            sum((each.delivery for each in below), site.delivery),
-            sum((each.reactive for each in below), site.reactive),
-            sum((each.stores for each in below), site.stores),
-        )
-        view, root = context.membership.view, self._root or ""
-        return Up(
-            view,
-            root,
-            self._version,
-            sums,
-            self._confirmed,
-            z,
-            w,
-            self._command_nodes,
-            self._height_s,
-        )
+        if branch.told is None and context.membership.hellos[parent].key < context.commands.key:
+            context.send_command(parent, now)
+        up = branch.gather(self._claims.dated(now), now)
+        self.settled = up.epoch == self.epoch
+        context.outbox.append((parent, up))
 
-    def _descend(self, down: Down, now: float) -> None:
-        """Dispatch the offer that the ratio was worked out for, and pass the ratio on."""
-        context, commands = self.context, self.context.commands
-        snapshot = self._snapshots.get(down.version) or self._snapshots[self._version]
-        for version in [version for version in self._snapshots if version < down.version]:
-            if version != self._version:
-                del self._snapshots[version]
-        self.epoch, self._wave, self._wave_at = down.epoch, snapshot.children, now
-        self.settled = False
-        if down.key == commands.key:
-            self._level, self._dispatched_key = down.level or 0.0, down.key
-            self.led = down.level is not None and self.parent is not None
-            serve = down.level is not None
-            self.dispatch = Dispatch(
-                "serve" if serve else "fallback",
-                self._level,
-                snapshot.offer,
-                down.trim,
-                down.reactive,
-            )
-            context.changed = True
-        command = None
-        for peer, version in snapshot.children.items():
-            child = self._children[peer]
-            news = child.told < commands.key
-            if news:
-                child.told, command = commands.key, command or commands.copy(now)
-            onward = Down(
-                down.view, down.root, down.epoch, version, down.level, down.key,
-                command if news else None, down.trim, down.reactive,
-            )  # fmt: skip
-            context.outbox.append((peer, onward))
-        if not snapshot.children:
-            self._send_at = min(self._send_at, now + _CONFIRM_S) if self.parent else now
+    def _run_ahead(self, ahead: Ahead) -> None:
+        context, branch = self.context, self._branch
+        fresh = self._dispatched_key < ahead.command.key == context.commands.key
+        if fresh and branch is not None and branch.told is not None:
+            self._dispatched_key = ahead.command.key
+            trim = 0.0 if self.dispatch is None else self.dispatch.trim
+            self._serve(ahead.level, branch.latest.offer, trim, ahead.reactive)
+            self._head_start.pass_on(ahead)
 
-    def _lead(self, root: Root, now: float) -> None:
-        if now >= self._send_at or root.has_new_command:
-            root.hear(self._gather(now), now)
-        down = root.next_wave(now, self._height_s)
-        self.nodes_at_least = root.nodes
-        if down is not None:
-            self._descend(down, now)
-            if not self._wave:
-                root.hear(self._gather(now), now)
-        summary = root.summary(now)
-        if summary != self._summary:
-            self._share(summary)
-        self.deadline = min(self.deadline, root.deadline)
+    def _descend(self, branch: Branch, down: Down, now: float) -> None:
+        """Dispatch the offer that the levels were worked out for, and pass them on."""
+        if down.epoch == self.epoch:
+            branch.pass_on(down, now)
+            if self.dispatch is not None and self.dispatch.trim != down.trim:
+                self.dispatch, self.context.changed = replace(self.dispatch, trim=down.trim), True
+        elif (offer := branch.descend(down, now)) is not None:
+            self.epoch, self.settled = down.epoch, False
+            if down.key == self.context.commands.key:
+                self._dispatched_key = down.key
+                self.led = down.level is not None and self.parent is not None
+                self._serve(down.level, offer, down.trim, down.reactive)
 
-    def _share(self, summary: Summary | None) -> None:
-        """Totals go to the other command nodes only, which may have to report them or take over."""
-        if summary is None:
+    def _serve(
+        self, level: float | None, offer: Offer, trim: float, reactive: float | None
+    ) -> None:
+        mode: Mode = "fallback" if level is None else "serve"
+        self.dispatch = Dispatch(mode, level or 0.0, offer, trim, reactive)
+        self.context.changed = True
+
+    def _lead(self, branch: Branch, now: float) -> None:
+        context, root = self.context, self._root
+        if root is None:
+            up = branch.gather(self._claims.dated(now), now)
+            root = self._root = Root(context, branch, self._succession.inherited, up, now)
+        elif now >= branch.pacer.send_at or root.key != context.commands.key:
+            root.hear(branch.gather(self._claims.dated(now), now), now)
+        elif now < root.deadline and not self._root_is_stale:
+            self.deadline = root.deadline
             return
+        self._root_is_stale = False
+        if (down := root.next_wave(now)) is not None:
+            self._descend(branch, down, now)
+        summary = root.summary(now)
+        self.settled = summary.totals.settled
+        if summary != self._summary:
+            self._share(branch, summary, now)
+        self.deadline = root.deadline
+        sums = root.account.sums
+        if not context.membership.mends and sums.health.nodes == sums.nodes and self.settled:
+            context.membership.start_mending(now)  # The last released node has gone.
+
+    def _share(self, branch: Branch, summary: Summary, now: float) -> None:
+        context = self.context
+        if not summary.present:
+            summary = replace(summary, present=tuple(sorted(context.membership.present)))
         self._summary = summary
-        for peer, child in self._children.items():
-            if child.up.command_nodes:
-                self.context.outbox.append((peer, summary))
-        if self._as_root is not None:
+        branch.share(summary)
+        if context.command_node and (context.id in summary.present or not context.membership.mends):
             self.totals, self.nodes_at_least = summary.totals, summary.totals.sums.nodes
-            if self.parent is not None:
-                self._as_root.follow(summary)
-            self.context.changed = True
+            if self.parent is not None and context.membership.mends:
+                lost_at = {node: now - s for node, s in summary.absent_s.items()}
+                context.membership.count(dict.fromkeys(summary.present, False), lost_at, now)
+            context.changed = True

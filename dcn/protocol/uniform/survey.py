@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from dcn.protocol.messages import Sums
+from dcn.protocol.sums.total import Sums
 from dcn.protocol.uniform.ratio import RatioConsensus, State, mixed
 
 _MOST_KW = 1e14

@@ -40,6 +40,7 @@ class Uniform(Weighting):
         super().__init__(context)
         self._patience_s = context.settings.silence_s
         self._last_count = 0
+        self._is_counted_on = False
         self._serving = False
         self._sequence = 0
         self._dispatched_kw = 0.0
@@ -51,6 +52,7 @@ class Uniform(Weighting):
         self.dispatch = self.totals = None
         self.nodes_at_least = self.epoch = 0
         self.settled = False
+        self._newcomer = not self._is_counted_on
         self._consensus: RatioConsensus | None = None
         self._early: dict[str, list[Mass]] = {}
         self._pruned: set[str] = set()
@@ -71,6 +73,7 @@ class Uniform(Weighting):
         return sum(map(len, queues.values()))
 
     def restart(self, now: float) -> None:
+        self._is_counted_on = self._last_count > 0 and self.context.mandate.holds(now)
         self._reset()
 
     def link_up(self, peer: str, now: float) -> None:
@@ -81,7 +84,11 @@ class Uniform(Weighting):
         return False
 
     def greet(self, peer: str, hello: Hello) -> None:
-        hello.feeds = peer not in self._pruned
+        hello.feeds, hello.newcomer = peer not in self._pruned, self._newcomer
+
+    def meet(self, peer: str, hello: Hello, now: float) -> None:
+        if hello.newcomer and not self._newcomer:
+            self._newcomer = self.context.membership.must_announce = True
 
     def new_command(self, source: str, carrier: Message, now: float) -> None:
         for peer, direction in self.context.membership.links.items():
@@ -330,9 +337,12 @@ class Uniform(Weighting):
             tier = min(math.floor(_level(middle)), 2)
             level = min(max(level, tier), tier + 1.0)
         self._answer = Dispatch("serve", level, self._offer)
-        if self.dispatch is None and self.nodes_at_least < self._last_count:
+        # The count cannot show a loss if another node has come in its place.
+        membership = self.context.membership
+        hidden = self._newcomer and membership.loss_at is not None
+        if self.dispatch is None and (hidden or self.nodes_at_least < self._last_count):
             # The nodes that were lost keep their output until then, so this part keeps its own.
-            self._answer_at = self.context.membership.grace_end
+            self._answer_at = membership.grace_end
 
     def _publish(self, answer: Dispatch, now: float) -> None:
         self.dispatch, self._answer = answer, None

@@ -1,0 +1,76 @@
+"""What a node was counted under before it moved, so that its sums are never added twice."""
+
+from collections.abc import Container, Iterable
+from typing import NamedTuple
+
+from dcn.protocol.effects import Offer
+from dcn.protocol.messages import Hello
+from dcn.protocol.sums.losses import MOST_CLAIMS, Claim, Losses
+from dcn.protocol.tree.cargo import Cargo
+from dcn.protocol.weighting import Context
+
+
+class Break(NamedTuple):
+    """Where and when a branch came away: the lineage of the node at its top."""
+
+    under: tuple[int, ...]
+    at: float
+
+
+class Claims:
+    def __init__(self, context: Context, cargo: Cargo) -> None:
+        self._context, self._cargo = context, cargo
+        self._own: dict[tuple[int, ...], tuple[float, Offer | None]] = {}
+        self._last: Break | None = None
+        self._counted_below: frozenset[str] = frozenset()
+        self._last_seen: dict[str, Break] = {}
+        """Where each lost neighbour was, in case it comes back knowing nothing."""
+
+    def dated(self, now: float) -> list[tuple[Losses, float]]:
+        site, life_s = self._context.site, self._context.settings.memory_s
+        return [
+            (Losses((), (Claim(under, 0.0, self._cargo.as_counted(offer or site.offer)),)), at)
+            for under, (at, offer) in self._own.items()
+            if now < at + life_s
+        ]
+
+    def clear(self) -> None:
+        self._own.clear()
+        self._last = None
+
+    def hand_over(self, tree: int) -> None:
+        """These have reached the root, so whoever keeps an entry for this node has them too."""
+        self._own = {under: each for under, each in self._own.items() if under[-1] != tree}
+
+    def make(self, broke: Break, offer: Offer, counted_below: Iterable[str]) -> None:
+        self._add(broke, offer)
+        self._last, self._counted_below = broke, frozenset(counted_below)
+
+    def saw_last(self, peer: str, hello: Hello, heard_at: float) -> None:
+        if hello.lineage:
+            self._last_seen[peer] = Break(hello.lineage, heard_at)
+
+    def recall(self, hello: Hello, own_tags: Container[int], now: float) -> bool:
+        """Claim the place that this node had before it restarted, if a neighbour knows of one."""
+        context = self._context
+        if not hello.yours or hello.yours[0] in own_tags or hello.yours in self._own:
+            return False
+        if now > context.started_at + context.settings.grace_s:
+            return False
+        self._add(Break(hello.yours, now - hello.yours_s), None)
+        return True
+
+    def greet(self, peer: str, hello: Hello, now: float) -> None:
+        grace_s = self._context.settings.grace_s
+        last = self._last
+        if last is not None and peer in self._counted_below and now < last.at + grace_s:
+            hello.left, hello.left_s = last.under, max(now - last.at, 0.0)
+        seen = self._last_seen.pop(peer, None)
+        if seen is not None and now < seen.at + self._context.settings.memory_s:
+            hello.yours, hello.yours_s = seen.under, max(now - seen.at, 0.0)
+
+    def _add(self, broke: Break, offer: Offer | None) -> None:
+        self._own.pop(broke.under, None)
+        self._own[broke.under] = (broke.at, offer)
+        if len(self._own) > MOST_CLAIMS:
+            del self._own[next(iter(self._own))]
