@@ -118,8 +118,8 @@ class Channel:
         if is_plausible(reading, self._last, driver.setpoint_kw, scale_kw):
             return reading
         self.sender.hold()
-        if self._last is not None and reading.max_kw != self._last.max_kw:
-            await self._identify()  # Another device's limit must not get into this one's record.
+        if self._last is not None and device.kind != "meter":
+            await self._identify()  # It may be another device.
         return await driver.read()
 
     def _take_in(self, reading: Reading) -> None:

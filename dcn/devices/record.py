@@ -5,7 +5,9 @@ from typing import Any, Protocol
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from dcn.devices.faults import DeviceError
 from dcn.devices.settings import DeviceSettings
+from dcn.devices.words import Write
 
 _DAY_S = 86_400
 
@@ -42,17 +44,31 @@ class Record(BaseModel):
         except ValidationError:
             return cls()
 
-    def flash_writes_today(self, address: int, unix_s: float) -> int:
-        return self.flash_writes.get(address, 0) if self.day == unix_s // _DAY_S else 0
+    def check_budget(self, write: Write, unix_s: float) -> None:
+        """Raises DeviceError if it would go to a register that has had the day's writes."""
+        counts = self.flash_writes if self.day == unix_s // _DAY_S else {}
+        for address in _addresses(write):
+            if 0 < write.daily_budget <= counts.get(address, 0):
+                raise DeviceError(
+                    f"has had today's {write.daily_budget} writes to register {address}, which it "
+                    "keeps in flash: raise deadband_kw or write_interval_s"
+                )
 
-    def count_flash_write(self, address: int, unix_s: float) -> None:
+    def count(self, write: Write, unix_s: float) -> None:
+        if not write.daily_budget:
+            return
         if self.day != (day := int(unix_s // _DAY_S)):
             self.day, self.flash_writes = day, {}
-        self.flash_writes[address] = self.flash_writes.get(address, 0) + 1
+        for address in _addresses(write):
+            self.flash_writes[address] = self.flash_writes.get(address, 0) + 1
 
     def let_go(self) -> None:
         self.held = False
         self.originals.clear()
+
+
+def _addresses(write: Write) -> range:
+    return range(write.address, write.address + len(write.words))
 
 
 class Keeper:

@@ -232,7 +232,8 @@ class Sender:
         for _ in range(_MOST_WORKAROUNDS):
             writes = driver.plan(setpoint)
             if setpoint.power_kw or setpoint.reactive_kvar:
-                self._check_budget(writes)
+                for write in writes:
+                    record.check_budget(write, time.time())
             record.held = record.held or bool(writes)
             self._log(setpoint, writes)
             if await self._write_each(writes, wanted, give_up_at):
@@ -254,8 +255,7 @@ class Sender:
     async def _write_each(self, writes: list[Write], wanted: Setpoint, give_up_at: float) -> bool:
         """False if one was refused, and the driver has another way."""
         for write in writes:
-            if write.daily_budget:
-                self._keeper.record.count_flash_write(write.address, time.time())
+            self._keeper.record.count(write, time.time())
             await self._keeper.save()
             while not self._dry_run:
                 try:
@@ -279,15 +279,6 @@ class Sender:
         if self._driver.follows_partner and self._wanted and self._wanted.power_kw is not None:
             self._due = self._due or self._may_repeat(time.monotonic())
             self._start()
-
-    def _check_budget(self, writes: list[Write]) -> None:
-        record, unix_s = self._keeper.record, time.time()
-        for write in writes:
-            if 0 < write.daily_budget <= record.flash_writes_today(write.address, unix_s):
-                raise DeviceError(
-                    f"has had today's {write.daily_budget} writes to register {write.address}, "
-                    "which it keeps in flash: raise deadband_kw or write_interval_s"
-                )
 
     def _log(self, setpoint: Setpoint, writes: list[Write]) -> None:
         if self._dry_run and writes != self._logged:

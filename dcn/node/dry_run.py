@@ -15,6 +15,7 @@ from dcn.devices.pool import DevicePool
 from dcn.node.device_log import DeviceLog
 from dcn.node.notify import Notifier
 from dcn.node.runtime import make_policy, make_site
+from dcn.node.state import StateFolder
 from dcn.protocol.effects import Dispatch, Mode
 from dcn.protocol.sharing import TOP_LEVEL
 from dcn.protocol.site import Reading
@@ -44,7 +45,15 @@ async def rehearse(settings: NodeSettings) -> None:
         readings[device] = reading
         site.observe(device, reading, monotonic())
 
-    pool = DevicePool(settings.devices, settings.protocol.lease_s, observe, dry_run=True)
+    # With the node's records, which are only read, its own leftover is not shown as a limit.
+    state = StateFolder(settings.state_folder, log.warning) if settings.state_folder else None
+    pool = DevicePool(
+        settings.devices,
+        settings.protocol.lease_s,
+        observe,
+        dry_run=True,
+        memory=state.file if state else None,
+    )
     await pool.start()
     log.info("dry run: no links, and nothing is written", devices=len(settings.devices))
     notifier = Notifier()

@@ -1,4 +1,5 @@
 import asyncio
+import json
 import os
 import time
 import tty
@@ -11,6 +12,20 @@ from dcn.plant.modbus import ModbusServer
 from dcn.plant.physics import Plant
 from dcn.plant.server import InverterServer
 from dcn.protocol.effects import Setpoint
+
+
+class File:
+    """One of a node's state files, in a dict that stands for the disk."""
+
+    def __init__(self, disk, name):
+        self._disk, self._name = disk, name
+
+    def load(self):
+        return json.loads(self._disk.get(self._name, "{}"))
+
+    async def save(self, data):
+        self._disk[self._name] = json.dumps(data)
+        return True
 
 
 class Rig:
@@ -35,7 +50,8 @@ class Rig:
     async def serve(self, units, framing="tcp"):
         return await self.start(ModbusServer(units, framing=framing), framing)
 
-    async def connect(self, *devices, lease_s=10, wait=True, dry_run=False, **changes):
+    async def connect(self, *devices, lease_s=10, wait=True, dry_run=False, disk=None, **changes):
+        self._connected = (devices, {"lease_s": lease_s, "disk": disk} | changes)
         changes = {"address": self.address, "poll_s": 0.02, "timeout_s": 5} | changes
         self.readings = {device.id: [] for device in devices}
         self.pool = DevicePool(
@@ -44,20 +60,27 @@ class Rig:
             lambda name, reading: self.readings[name].append(reading),
             dry_run=dry_run,
             on_written=self.written.append,
+            memory=None if disk is None else lambda name: File(disk, name),
         )
         self._pools.append(self.pool)
         await self.pool.start()
         if wait:
             await self.until(lambda: all(any(each) for each in self.readings.values()))
 
+    async def restart(self, **changes):
+        """The node is killed, and started again."""
+        await self.pool.close(flush=False)
+        devices, options = self._connected
+        await self.connect(*devices, **options | changes)
+
     async def run(self, *devices, **quirks):
         await self.simulate(*devices, **quirks)
         await self.connect(*devices)
 
-    async def set(self, name, power_kw):
-        count = len(self.written)
-        self.pool.write(Setpoint(name, power_kw))
-        await self.until(lambda: Setpoint(name, power_kw) in self.written[count:])
+    async def set(self, name, power_kw, kvar=None):
+        count, setpoint = len(self.written), Setpoint(name, power_kw, kvar)
+        self.pool.write(setpoint)
+        await self.until(lambda: setpoint in self.written[count:])
 
     async def insist(self, name, power_kw):
         """As `set`, for time-outs so short that a busy machine may make the pool drop a write."""
@@ -83,13 +106,27 @@ class Rig:
         """(function, address) of each write that has reached a server."""
         return [(r[0], int.from_bytes(r[1:3])) for r in self.requests if r[0] in (6, 16)]
 
-    async def as_serial_port(self):
+    async def as_serial_port(self, echo=False):
         """Put a pseudo-terminal in front of the RTU server, and use it from now on."""
         master, slave = os.openpty()
         tty.setraw(slave)
         reader, writer = await asyncio.open_connection("127.0.0.1", self.server.port)
         loop = asyncio.get_running_loop()
-        loop.add_reader(master, lambda: writer.write(os.read(master, 1024)))
+
+        def pass_on():
+            request = os.read(master, 1024)
+            if echo:  # In two parts, as a USB adapter may hand it over.
+                os.write(master, request[:3])
+                loop.call_later(0.002, finish_echo, request)
+            else:
+                writer.write(request)
+
+        def finish_echo(request):
+            if not writer.is_closing():
+                os.write(master, request[3:])
+                writer.write(request)
+
+        loop.add_reader(master, pass_on)
 
         async def copy_back():
             while data := await reader.read(1024):

@@ -1,8 +1,7 @@
-"""One test for each way that inverters are known to misbehave on the wire.
+"""Ways in which inverters are known to misbehave on the wire, played by the simulated ones.
 
-Those that need no wire are in test_site.py (a setpoint that is acknowledged and not applied, an
-unreachable inverter that keeps running, flash wear) and test_storage.py (a battery above its
-bound). Word order is in test_register_maps.py.
+Refusals and lapses are in test_sender.py, bad frames and other devices in test_channel.py, and
+what the makers of SunSpec devices get wrong in sunspec/test_quirks.py.
 """
 
 import asyncio

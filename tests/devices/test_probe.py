@@ -7,11 +7,13 @@ import pytest
 from pytest import approx
 
 from dcn.cli import main
+from dcn.devices.profiles import load_profile
 from dcn.devices.settings import DeviceSettings
 from dcn.devices.sunspec.model import MARKER
 from dcn.devices.sunspec.scan import MOST_MODELS
 from dcn.plant.modbus import RegisterBank
 from tests.devices.maps.test_register_maps import EXAMPLES, example_battery
+from tests.devices.mocks import LIMIT, Battery, Device, Hybrid, Pv
 from tests.protocol.site.bench import battery, pv
 
 
@@ -122,3 +124,49 @@ async def test_failures_say_which(rig, probe):
         assert "is unreachable" in await probe(code=1)
     rig.address = "not an address"
     assert "not a device address" in await probe(code=2)
+
+
+async def test_a_hybrid_is_two_devices_that_work(rig, probe):
+    await rig.serve({1: (mock := Hybrid(3000))})
+    text, found = await probe(), json.loads(await probe("--json"))
+    assert tomllib.loads(text[text.index("[[devices]]") :])["devices"] == found["devices"]
+    sunny, stored = (DeviceSettings(**table) for table in found["devices"])
+    assert (sunny.kind, sunny.rated_kw, stored.kind, stored.rated_kw) == ("pv", 10, "battery", 5)
+    assert (sunny.serial, found["settings"]) == ("A1", found["devices"][0])
+    await rig.connect(sunny, stored)
+    await asyncio.gather(rig.set(sunny.id, 2), rig.set(stored.id, -1))
+    await rig.until(lambda: (mock.tick(), mock.battery_w) == (1000, -1000))
+
+
+PORTS = {714: {"DCW_SF": 0, "Prt1.PrtTyp": 0, "Prt2.PrtTyp": 1}}
+
+
+@pytest.mark.parametrize(
+    ("make", "kinds", "words"),
+    [
+        (lambda: Hybrid(maker="Mock"), ["pv"], "whole AC power"),
+        (lambda: Battery(more=PORTS), ["battery"], "whole AC power"),
+        (lambda: Device({213: {"W": -1500}}), ["meter"], "Export      -1.5 kW"),
+        (lambda: Pv(more={203: {"W_SF": 0, "W": 20}}), ["pv", "meter"], "Export      0.02 kW"),
+        (lambda: Pv(LIMIT | {"WMaxLimPct": 60, "WMaxLim_Ena": 1}), ["pv"], "0% to 60%"),
+        (lambda: Pv(LIMIT | {"WMaxLimPct": None}), ["pv"], "standing_limit_pct"),
+        (lambda: Battery(maker="FranklinWH"), ["battery"], "Fails safe  NO"),
+        (lambda: Device({103: {}}, maker="SolarEdge"), ["pv"], "--profile solaredge-"),
+    ],
+)
+async def test_what_it_makes_of_other_devices(rig, probe, make, kinds, words):
+    await rig.serve({1: make()})
+    assert words in await probe()
+    assert [table["kind"] for table in json.loads(await probe("--json"))["devices"]] == kinds
+
+
+async def test_a_profile_gives_a_table_for_each_of_its_parts(rig, probe):
+    profile = load_profile("sungrow-sh")
+    zeros = dict.fromkeys(range(40_000), 0)
+    await rig.serve({profile.about.unit: RegisterBank(zeros, zeros)})
+    found = json.loads(await probe("--profile", profile.name, "--json"))
+    assert [(t["kind"], t["profile"]) for t in found["devices"]] == [
+        (kind, profile.name) for kind in profile.kinds
+    ]
+    assert profile.about.when_node_dies in found["notes"][-1]
+    assert "there is no profile" in await probe("--profile", "sungrov", code=2)

@@ -63,7 +63,8 @@ class Controller:
         self._goal: float | None = None
         """The value that the last plan sets. None for a release."""
         self._in_force = False
-        self._unsure = False
+        self._unsure = self.taken
+        """A write may have landed that its registers do not show."""
         self._steady: _Steady | None = None
         points = [block.model.points[name] for name in self._names]
         points += [block.model.points[point.factor] for point in points if point.factor]

@@ -265,10 +265,10 @@ class SunSpecDriver(UnitDriver):
 
     def _plan_power(self, power_kw: float | None) -> list[Write]:
         controller, fallback = self.controller, self._device.fallback
-        if power_kw is None:
-            return controller.release() if controller else []
         if controller is None:
             raise DeviceError(self._no_control)
+        if power_kw is None:
+            return controller.release()
         # A hybrid's limit is on its AC power, of which the battery's is a part.
         beside_kw = self.partner.setpoint_kw if self.follows_partner and self.partner else None
         value = self._in_own_unit(controller, power_kw, beside_kw or 0.0)

@@ -34,6 +34,8 @@ class LimitController(Controller):
         self._steady_polls = 0
         self._newcomer: dict[str, float] = {}
         """Someone else's limit that has been seen once, while the node holds the control."""
+        self._given_back: tuple[float, dict[str, float]] | None = None
+        """The node's last limit, which a slow device shows for a while yet, and the owner's."""
 
     @property
     def has_timer(self) -> bool:
@@ -49,10 +51,12 @@ class LimitController(Controller):
 
     def observe(self, output_pct: float) -> None:
         self._running = output_pct > _RUNNING_PCT
-        if not self.taken:
-            return
         shown = self.block.shown(self.control.value)
-        if self._recent and shown is not None and abs(shown - self._recent[-1]) <= _ROUNDING_PCT:
+        if not self.taken:
+            if self._given_back and not (self.enabled and _is_about(shown, self._given_back[0])):
+                self._given_back = None
+            return
+        if self._recent and _is_about(shown, self._recent[-1]):
             self._recent = deque([self._recent[-1]], maxlen=_RECENT)
             self._steady_polls += 1
             if self._steady_polls == _STEADY_POLLS or not self._recent[-1]:
@@ -101,6 +105,8 @@ class LimitController(Controller):
         return {control.value: shown, control.enable: 1.0} | timer
 
     def _found(self) -> dict[str, float]:
+        if self._given_back and not self.taken:
+            return dict(self._given_back[1])
         control, found = self.control, super()._found() | self._newcomer
         if control.value not in found or (
             self._running and not self.taken and not found[control.value]
@@ -124,6 +130,8 @@ class LimitController(Controller):
         return {self.control.value: 100.0}
 
     def _let_go(self) -> None:
+        if self.taken and self._recent:
+            self._given_back = (self._recent[-1], self._found())
         super()._let_go()
         self._originals.pop(self._left_key, None)
         self._recent.clear()
@@ -161,6 +169,10 @@ class WindowController(Controller):
 
     def _is_only_value(self) -> bool:
         return (self.block.shown("InWRte") or 0.0) >= 0
+
+
+def _is_about(shown_pct: float | None, sent_pct: float) -> bool:
+    return shown_pct is not None and abs(shown_pct - sent_pct) <= _ROUNDING_PCT
 
 
 def _window(points: dict[str, float]) -> tuple[float, float]:

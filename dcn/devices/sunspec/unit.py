@@ -9,7 +9,7 @@ from dcn.devices.profiles import quirks_for
 from dcn.devices.settings import DeviceSettings
 from dcn.devices.sunspec.model import Model
 from dcn.devices.sunspec.quirks import Quirks
-from dcn.devices.sunspec.reader import Watch, load, read_nonzero
+from dcn.devices.sunspec.reader import Watch, refresh
 from dcn.devices.sunspec.scan import Scan, scan
 
 
@@ -24,25 +24,23 @@ class UnitDriver(Driver):
         self._scan = None
 
     async def read_serial(self) -> str:
-        return await self._read_serial() or ""
+        if self._scan is None:
+            common = (await self._discover()).models.get(1)
+        elif (common := self._scan.models.get(1)) is not None:
+            await self._read_again(common)
+        return (common.text("SN") if common else None) or ""
 
-    async def _read_serial(self) -> str | None:
-        known = self._scan
-        common = (known or await self._discover()).models.get(1)
-        if common is None or known is None:
-            return common.text("SN") if common else None
+    async def _read_again(self, common: Model) -> None:
+        bus, unit = self._bus, self._device.unit
         offset, size, _, _ = common.points["SN"]
-        if offset + size > common.extent:
-            return common.text("SN")
-        fresh = Model.blank(1, common.address)
+        if offset + size > common.extent or common.is_refused("SN"):
+            return
         try:
-            words = await read_nonzero(self._bus, self._device.unit, common.address + offset, size)
-        except RefusedError:
-            if common.pieces is None:  # It shows a model only as a whole.
-                await load(self._bus, self._device.unit, common)
-            return common.text("SN")
-        fresh.words[offset : offset + size] = words
-        return fresh.text("SN")
+            common.words[offset : offset + size] = await bus.read(
+                unit, common.address + offset, size
+            )
+        except RefusedError:  # Some show a model only as a whole.
+            await refresh(bus, unit, [(common, common.extent)])
 
     async def _discover(self) -> Scan:
         """The last scan stays in use meanwhile, so that a write need not wait."""

@@ -21,12 +21,18 @@ async def test_a_simulated_meter_shows_the_net_export(rig, models, model):
     site = Premises(devices, 0, 1000, load_kw=3)
     units = {1: site.meters["meter"], 2: site.plants["pv"]}
     await rig.start(InverterServer(units, clock=rig.clock))
-    await rig.connect(*devices, timeout_s=1)
+    await rig.connect(*devices)
     assert rig.readings["meter"][-1].output_kw == approx(7)
     await rig.set("pv", 1)
     site.set_load(401, 0)
     assert (await rig.fresh("meter")).output_kw == approx(-400)
     assert (await independent(rig))[model]["W"] == approx(-400_000)
+
+
+async def test_a_silent_simulated_meter_does_not_answer(rig):
+    site = Premises([meter()], 0, 1000)
+    await rig.start(InverterServer({1: site.meters["meter"]}, clock=rig.clock))
+    await rig.connect(meter(), timeout_s=0.1)
     site.meters["meter"].set_state("silent", 0)
     await rig.error("meter", "does not answer")
 
