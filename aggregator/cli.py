@@ -14,6 +14,7 @@ _COMMANDS = {
     "send": ("commands.send", "command the fleet's total power, or change it"),
     "status": ("commands.status", "show the fleet's totals and alarms"),
     "release": ("commands.release", "end the command: inverters return to their own control"),
+    "schedule": ("commands.schedule", "load, list or cancel commands for later"),
     "follow": ("commands.follow", "play a regulation signal or a frequency record to the fleet"),
     "score": ("commands.score", "score a record of commanded and delivered power"),
     "serve": ("commands.serve", "run as a service, with a journal, an HTTP API and a live page"),
@@ -25,6 +26,7 @@ _EXAMPLES = """examples:
   aggregator send 500kW --wait --config run/aggregator.toml
   aggregator send -820kW --config run/aggregator.toml
   aggregator status --config run/aggregator.toml
+  aggregator schedule load awards.csv --config run/aggregator.toml
   aggregator follow regd.csv --base 2MW --band 1.5MW --config run/aggregator.toml
   aggregator serve --config run/aggregator.toml
   aggregator COMMAND --help

@@ -8,6 +8,8 @@ from pathlib import Path
 from dcn.errors import InputError
 from dcn.settings.aggregator import AggregatorSettings
 
+API_REVISION = 2
+"""Release 0.1 had no number. 2 has schedules, reactive power and `if_sequence`."""
 MAKE_TOKEN = "python3 -c 'import secrets; print(secrets.token_urlsafe())'"
 
 
@@ -21,10 +23,7 @@ def journal_path(settings: AggregatorSettings, config: Path) -> Path:
     return settings.service.journal or config.parent / "journal.sqlite"
 
 
-def read_token(settings: AggregatorSettings) -> str | None:
-    path = settings.service.token_file
-    if path is None:
-        return None
+def read_token(path: Path) -> str:
     try:
         with path.open("rb") as file:
             token = file.read(1024).decode("utf-8-sig", errors="replace").strip()

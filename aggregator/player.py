@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from time import monotonic
 from typing import TextIO
 
-from aggregator.orders import Receipt, Send, UnreachableError
+from aggregator.orders import Order, OvertakenError, Receipt, Send, UnreachableError
 from aggregator.reach.access import Access
 from dcn.files.series.signal import Signal
 from dcn.protocol.settings import MAX_HOLD_S
@@ -39,7 +39,10 @@ class Player:
         self._access, self._signal, self._tell = access, signal, tell
         self._duration_s = duration_s
         self._start = monotonic()
-        self._last: Receipt | None = None
+        self._sequence: int | None = None
+        """Of the fleet's command, when it was last known to be no one else's."""
+        self._own_kw: list[float | None] = [math.nan]
+        """The last power that was confirmed, and the last that was tried."""
         self._failing = False
         self.tally = Tally()
 
@@ -61,9 +64,10 @@ class Player:
         while (now_s := self.elapsed_s) < self._duration_s:
             due = bisect_right(times_s, now_s)
             next_s = min(times_s[due] if due < len(times_s) else math.inf, self._duration_s)
-            if await self.is_overridden():
+            sent = await self._send(self.power_at(now_s), next_s - now_s)
+            if self.tally.overridden:
                 return
-            if await self._send(self.power_at(now_s), next_s - now_s):
+            if sent:
                 self.tally.sent += 1
                 await self._sleep_until(next_s)
             else:
@@ -74,18 +78,33 @@ class Player:
         played_s = self.tally.played_s = round(self.elapsed_s, 6)
         self.tally.due = bisect_left(self._signal.series.times_s, played_s)
 
-    async def is_overridden(self) -> bool:
-        """An operator's release must not be undone two seconds later."""
-        fleet = (await self._access.snapshot()).fleet
-        self.tally.overridden |= self._last is not None and self._last.replaced_in(fleet)
-        return self.tally.overridden
+    async def submit(self, order: Order, *, patient: bool) -> Receipt | None:
+        """None if someone else has given an order, which the next sample must not undo."""
+        while True:
+            fleet = (await self._access.snapshot()).fleet
+            sequence = fleet.sequence or 0
+            # A higher number alone does not tell: a command may be renumbered to outrank another.
+            newer = self._sequence is not None and sequence > self._sequence
+            self.tally.overridden |= newer and fleet.command_kw not in self._own_kw
+            if self.tally.overridden:
+                return None
+            self._sequence = max(sequence, self._sequence or 0)
+            if isinstance(order, Send):
+                self._own_kw[1:] = [order.power_kw]
+            guarded = order.model_copy(update={"if_sequence": sequence})
+            try:
+                receipt = await self._access.submit(guarded, monotonic(), patient=patient)
+            except OvertakenError:
+                continue
+            self._sequence, self._own_kw = receipt.sequence, [receipt.command_kw]
+            return receipt
 
     async def _send(self, power_kw: float, lasts_s: float) -> bool:
         order = Send(power_kw=power_kw, hold_s=min(lasts_s + SPARE_HOLD_S, MAX_HOLD_S))
-        self._last = None
         try:
-            self._last = await self._access.submit(order, patient=False)
-            problem = None if self._last.accepted else "no command node confirmed a command"
+            if (receipt := await self.submit(order, patient=False)) is None:
+                return False
+            problem = None if receipt.accepted else "no command node confirmed a command"
         except UnreachableError as error:
             problem = str(error)
         if bool(problem) != self._failing:

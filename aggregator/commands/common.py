@@ -3,11 +3,10 @@
 import argparse
 import re
 import sys
-from dataclasses import asdict
 from pathlib import Path
 from time import monotonic
 
-from aggregator.orders import Snapshot
+from aggregator.client import Client
 from dcn.errors import InputError
 from dcn.node.logs import configure_logging
 from dcn.protocol.settings import MAX_HOLD_S
@@ -27,12 +26,20 @@ def add_config(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_fleet_options(parser: argparse.ArgumentParser) -> None:
+def add_service_options(parser: argparse.ArgumentParser) -> None:
     add_config(parser)
+    parser.add_argument(
+        "--token-file", type=Path, metavar="FILE", help="your token (default: [service] token_file)"
+    )
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    parser.set_defaults(direct=False)
+
+
+def add_fleet_options(parser: argparse.ArgumentParser) -> None:
+    add_service_options(parser)
     parser.add_argument(
         "--direct", action="store_true", help="go to the command nodes even if the service runs"
     )
-    parser.add_argument("--json", action="store_true", help="print the result as JSON")
 
 
 def config_path(args: argparse.Namespace) -> Path:
@@ -50,6 +57,13 @@ def load_settings(args: argparse.Namespace) -> AggregatorSettings:
     return load_aggregator(config_path(args))
 
 
+def open_client(args: argparse.Namespace, progress: "Progress") -> Client:
+    configure_logging("error")
+    return Client(
+        config_path(args), direct=args.direct, token_file=args.token_file, listener=progress
+    )
+
+
 def parse_duration(text: str, option: str) -> float:
     match = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*(|s|min|m|h|d)", text.strip(), re.ASCII)
     if match is None or not 0 < (seconds := float(match[1]) * _SECONDS[match[2]]) <= MAX_HOLD_S:
@@ -58,10 +72,6 @@ def parse_duration(text: str, option: str) -> float:
             "such as 90s, 15min or 2h"
         )
     return seconds
-
-
-def as_json(snapshot: Snapshot) -> dict[str, object]:
-    return {**asdict(snapshot.fleet), "alarms": [asdict(alarm) for alarm in snapshot.alarms]}
 
 
 class Progress:

@@ -83,21 +83,23 @@ async def _follow(
 ) -> tuple[Tally, int | None]:
     if args.record and args.record.is_file():
         raise InputError(f"{args.record}: exists already; remove it or give another name")
-    async with Access(settings, progress.tell, direct=args.direct) as access:
+    async with Access(
+        settings, progress.tell, direct=args.direct, token_file=args.token_file
+    ) as access:
         await access.reach()
         _warn_of_range(signal, (await access.snapshot()).fleet, progress)
         with _new_record(args.record) as record:
             player = Player(access, signal, duration_s, progress.tell)
             stopped_by = await _play(player, record, duration_s, progress)
         player.finish()
-        if not await player.is_overridden():
-            endings: dict[str, Order] = {
-                "release": Release(),
-                "base": Send(power_kw=signal.base_kw),
-                "last": Send(power_kw=player.power_at(player.tally.played_s - 1e-6)),
-            }
-            if not (await access.submit(endings[args.then])).accepted:
-                raise DcnError("no command node confirmed the closing command")
+        endings: dict[str, Order] = {
+            "release": Release(),
+            "base": Send(power_kw=signal.base_kw),
+            "last": Send(power_kw=player.power_at(player.tally.played_s - 1e-6)),
+        }
+        receipt = await player.submit(endings[args.then], patient=True)
+        if receipt and not receipt.accepted:
+            raise DcnError("no command node confirmed the closing command")
         return player.tally, stopped_by
 
 

@@ -18,7 +18,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     settings = load_settings(args)
-    client = ServiceClient(settings.service.listen)
+    client = ServiceClient(settings)
     found = loop.run(client.probe())
     if found is None:
         raise DcnError(f"no service listens at {client.address}")

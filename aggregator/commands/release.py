@@ -2,12 +2,11 @@
 
 import argparse
 
-from aggregator.commands import delivery
-from aggregator.orders import Release
+from aggregator.commands import orders
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    delivery.add_options(parser)
+    orders.add_options(parser)
     parser.epilog = """examples:
   aggregator release --config run/aggregator.toml
   aggregator release --wait
@@ -15,4 +14,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    return delivery.deliver(Release(), args)
+    return orders.report(
+        args, lambda client, timeout_s: client.release(wait=args.wait, timeout_s=timeout_s)
+    )

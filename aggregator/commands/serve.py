@@ -19,7 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
   aggregator serve --config run/aggregator.toml
   aggregator serve --listen 0.0.0.0:8780        (needs [service] token_file)
 
-SIGHUP reads the settings, the certificate and the token again.
+SIGHUP reads the settings, the certificates and the tokens again.
 """
 
 

@@ -1,166 +1,50 @@
-"""The journal's SQLite file: commands and totals. Every call here blocks."""
+"""Reading a journal of any version, whether or not a service is writing it. Every call blocks."""
 
-import sqlite3
-from collections.abc import Iterator
-from dataclasses import astuple, dataclass, field, fields
+import heapq
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import groupby, islice
+from operator import itemgetter
 from pathlib import Path
-from typing import Literal, NamedTuple, Self
+from statistics import fmean
+from typing import Any, Self
 
-from aggregator.orders import Action
-from dcn.errors import DcnError, InputError
+from aggregator.journal.rows import COLUMNS, Checkpoint, Entry, Request, Sample, Table
+from aggregator.journal.schema import DamagedError, ForeignError, connect, explained, version_of
+from aggregator.journal.tail import read_tail, rows_in
+from aggregator.schedule.blocks import Block
+from dcn.errors import InputError
 
-VERSION = 1
-_APPLICATION_ID = int.from_bytes(b"dcnj")
-_PRUNE_ROWS = 5000
-"""Deleted from a table at a time, so that a command never waits long behind retention."""
+_PAGE_ROWS = 2000
+_STEPS_BETWEEN_LOOKS = 100_000
+"""Of SQLite's virtual machine: a few milliseconds."""
 
-_SCHEMA = f"""
-BEGIN IMMEDIATE;
-CREATE TABLE commands (
-    time_s REAL NOT NULL, sequence INTEGER NOT NULL, source TEXT NOT NULL, action TEXT NOT NULL,
-    requested_kw REAL, command_kw REAL, hold_s REAL, black_start INTEGER NOT NULL, request_id TEXT
-);
-CREATE INDEX commands_by_time ON commands (time_s);
-CREATE TABLE requests (
-    request_id TEXT PRIMARY KEY, time_s REAL NOT NULL, sequence INTEGER NOT NULL,
-    action TEXT, requested_kw REAL, command_kw REAL
-);
-CREATE INDEX requests_by_time ON requests (time_s);
-CREATE TABLE totals (
-    time_s REAL NOT NULL, command_kw REAL, delivered_kw REAL, dispatched_kw REAL,
-    shortfall_kw REAL, min_kw REAL, max_kw REAL, nodes INTEGER NOT NULL
-);
-CREATE INDEX totals_by_time ON totals (time_s);
-CREATE TABLE checkpoint (
-    fleet TEXT PRIMARY KEY, command BLOB NOT NULL,
-    time_s REAL NOT NULL, boot TEXT NOT NULL, uptime_s REAL NOT NULL
-);
-PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {VERSION};
-COMMIT;
-"""
-
-Table = Literal["commands", "totals"]
-
-
-@dataclass(frozen=True, slots=True)
-class Entry:
-    """One command."""
-
-    time_s: float
-    sequence: int
-    source: str
-    action: Action
-    requested_kw: float | None
-    command_kw: float | None
-    hold_s: float | None
-    black_start: bool
-    request_id: str | None
-
-
-@dataclass(frozen=True, slots=True)
-class Sample:
-    """The fleet's totals."""
-
-    time_s: float
-    command_kw: float | None
-    delivered_kw: float | None
-    dispatched_kw: float | None
-    shortfall_kw: float | None
-    min_kw: float | None
-    max_kw: float | None
-    nodes: int
-
-
-class Request(NamedTuple):
-    """A request id that has been applied. Of one learnt from the fleet, the action is unknown."""
-
-    request_id: str
-    time_s: float
-    sequence: int
-    action: Action | None
-    requested_kw: float | None
-    command_kw: float | None
-
-
-class Checkpoint(NamedTuple):
-    """The newest command as it goes on the wire, and the clocks when its hold time was read."""
-
-    fleet: str
-    command: bytes
-    time_s: float
-    boot: str
-    uptime_s: float
-
-
-@dataclass(slots=True)
-class Batch:
-    """What one transaction writes."""
-
-    entries: list[Entry] = field(default_factory=list)
-    requests: list[Request] = field(default_factory=list)
-    samples: list[Sample] = field(default_factory=list)
-    checkpoint: Checkpoint | None = None
-
-
-COLUMNS: dict[Table, tuple[str, ...]] = {
-    "commands": tuple(column.name for column in fields(Entry)),
-    "totals": tuple(column.name for column in fields(Sample)),
-}
-
-
-class DiskError(DcnError):
-    """The disk is full, failing or busy. The same call may work later."""
+Values = Sequence[Any]
 
 
 class Journal:
-    """One connection, for one thread at a time."""
+    """The journal as it stood when it was opened: the database, and the tail beside it."""
 
-    def __init__(self, path: Path, *, writable: bool = False) -> None:
+    def __init__(self, path: Path) -> None:
         self.path = path
-        if not writable and not path.is_file():
+        if not path.is_file():
             raise InputError(f"{path}: there is no journal here; `aggregator serve` keeps one")
-        mode = "rwc" if writable else "ro"
+        with explained(path):
+            # The tail comes first: what a fold takes from it meanwhile is then in the database.
+            lines = read_tail(path)
+            self._db = connect(path)
         try:
-            self._db = sqlite3.connect(
-                f"{path.absolute().as_uri()}?mode={mode}",
-                uri=True,
-                timeout=1.0,
-                check_same_thread=False,
+            with explained(path):
+                self._db.execute("BEGIN")
+                self._version = version_of(self._db, path)
+            if not self._version:
+                raise ForeignError(f"{path}: this file is not a dcn journal")
+            folded = (
+                self._select("SELECT max(folded) FROM progress")[0][0] if self._version > 1 else 0
             )
-        except sqlite3.Error as error:
-            raise self._explain(error) from None
-        try:
-            self._prepare(writable)
-        except BaseException as error:
-            self._db.close()
-            if isinstance(error, sqlite3.Error):
-                raise self._explain(error) from None
+        except BaseException:
+            self.close()
             raise
-
-    def _prepare(self, writable: bool) -> None:
-        (application,) = self._db.execute("PRAGMA application_id").fetchone()
-        (version,) = self._db.execute("PRAGMA user_version").fetchone()
-        (objects,) = self._db.execute("SELECT count(*) FROM sqlite_master").fetchone()
-        if application != _APPLICATION_ID and (objects or not writable):
-            raise InputError(f"{self.path}: this file is not a dcn journal")
-        if version > VERSION:
-            raise InputError(
-                f"{self.path}: the journal is version {version}, and this dcn reads up to "
-                f"{VERSION}; upgrade dcn, or name another file in [service] journal"
-            )
-        if writable:
-            self._db.execute("PRAGMA journal_mode = WAL")
-            # An acknowledged command must outlive a power cut too.
-            self._db.execute("PRAGMA synchronous = FULL")
-            if not objects:
-                self._db.executescript(_SCHEMA)
-
-    def _explain(self, error: sqlite3.Error) -> DcnError:
-        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-        if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_BUSY):
-            return DiskError(f"{self.path}: {error}")
-        return InputError(f"{self.path}: cannot use the journal: {error}")
+        self._tail = [line for line in lines if line.number > (folded or 0)]
 
     def __enter__(self) -> Self:
         return self
@@ -171,86 +55,100 @@ class Journal:
     def close(self) -> None:
         self._db.close()
 
-    def write(self, batch: Batch) -> None:
-        """All of the batch, on disk, or none of it."""
-        try:
-            with self._db:
-                insert = self._db.executemany
-                insert(
-                    "INSERT INTO commands VALUES (?,?,?,?,?,?,?,?,?)", map(astuple, batch.entries)
-                )
-                insert("INSERT OR IGNORE INTO requests VALUES (?,?,?,?,?,?)", batch.requests)
-                insert("INSERT INTO totals VALUES (?,?,?,?,?,?,?,?)", map(astuple, batch.samples))
-                if batch.checkpoint:
-                    self._db.execute("DELETE FROM checkpoint")
-                    self._db.execute("INSERT INTO checkpoint VALUES (?,?,?,?,?)", batch.checkpoint)
-        except sqlite3.Error as error:
-            raise self._explain(error) from None
-
-    def prune(self, before_s: float) -> bool:
-        """Delete some of the rows older than this. True if there may be more."""
-        more = False
-        try:
-            with self._db:
-                for table in ("commands", "requests", "totals"):
-                    deleted = self._db.execute(
-                        f"DELETE FROM {table} WHERE rowid IN "
-                        f"(SELECT rowid FROM {table} WHERE time_s < ? LIMIT {_PRUNE_ROWS})",
-                        (before_s,),
-                    )
-                    more |= deleted.rowcount == _PRUNE_ROWS
-        except sqlite3.Error as error:
-            raise self._explain(error) from None
-        return more
-
-    def _select(self, query: str, *values: object) -> list[sqlite3.Row]:
-        try:
+    def _select(self, query: str, *values: object) -> list[Values]:
+        with explained(self.path):
             return self._db.execute(query, values).fetchall()
-        except sqlite3.Error as error:
-            raise self._explain(error) from None
 
-    def checkpoint(self, fleet: str) -> Checkpoint | None:
-        rows = self._select("SELECT * FROM checkpoint WHERE fleet = ?", fleet)
-        return Checkpoint(*rows[0]) if rows else None
+    def _columns(self, table: str) -> list[str]:
+        """Those that an earlier version lacks read as null."""
+        present = {row[1] for row in self._select(f"PRAGMA table_info({table})")}
+        return [name if name in present else "NULL" for name in COLUMNS[table]]
+
+    def _rows(self, table: str, clause: str, *values: object) -> list[Values]:
+        columns = ", ".join(self._columns(table))
+        return self._select(f"SELECT {columns} FROM {table} {clause}", *values)
+
+    def check(self, give_up: Callable[[], bool]) -> None:
+        """Read every page, and raise DamagedError for the first that is wrong."""
+        self._db.set_progress_handler(give_up, _STEPS_BETWEEN_LOOKS)
+        (verdict,) = self._select("PRAGMA quick_check(1)")[0]
+        if verdict != "ok":
+            raise DamagedError(f"{self.path}: {verdict.splitlines()[-1]}")
+
+    def checkpoint(self) -> Checkpoint | None:
+        rows = [*self._rows("checkpoint", ""), *rows_in(self._tail, "checkpoint")]
+        return Checkpoint(*rows[-1]) if rows else None
+
+    def blocks(self) -> list[Block]:
+        stored = self._rows("blocks", "") if self._version > 1 else []
+        newest = {row[0]: row for row in (*stored, *rows_in(self._tail, "blocks"))}
+        return [Block(*row) for row in newest.values()]
 
     def request(self, request_id: str) -> Request | None:
-        rows = self._select("SELECT * FROM requests WHERE request_id = ?", request_id)
+        rows = self._rows("requests", "WHERE request_id = ?", request_id)
+        rows += [row for row in rows_in(self._tail, "requests") if row[0] == request_id]
         return Request(*rows[0]) if rows else None
 
     def latest(self, count: int) -> list[Entry]:
         """The last commands, newest first."""
-        rows = self._select("SELECT * FROM commands ORDER BY rowid DESC LIMIT ?", count)
-        return [_entry(row) for row in rows]
+        rows: list[Values] = [*rows_in(self._tail, "commands")]
+        rows.reverse()
+        rows += self._rows("commands", "ORDER BY rowid DESC LIMIT ?", count)
+        return [Entry(*row) for row in rows[:count]]
 
     def means(self, since_s: float, until_s: float, step_s: float) -> list[Sample]:
         """Totals averaged over steps. `nodes` is the fewest in the step."""
+        columns = ", ".join(
+            f"{'min' if name == 'nodes' else 'avg'}({name})" for name in self._columns("totals")
+        )
         rows = self._select(
-            "SELECT avg(time_s), avg(command_kw), avg(delivered_kw), avg(dispatched_kw), "
-            "avg(shortfall_kw), avg(min_kw), avg(max_kw), min(nodes) FROM totals "
-            "WHERE time_s >= ? AND time_s < ? GROUP BY CAST(time_s / ? AS INTEGER) ORDER BY 1",
+            f"SELECT {columns} FROM totals WHERE time_s >= ? AND time_s < ? "
+            "GROUP BY CAST(time_s / ? AS INTEGER)",
             since_s,
             until_s,
             step_s,
         )
-        return [Sample(*row) for row in rows]
+        rows += averaged(self._recent("totals", since_s, until_s), step_s)
+        return [Sample(*row) for row in sorted(rows, key=itemgetter(0))]
 
-    def pages(self, table: Table, since_s: float, until_s: float) -> Iterator[list[sqlite3.Row]]:
-        """The table's rows in time order, a page at a time.
+    def pages(self, table: Table, since_s: float, until_s: float) -> Iterator[list[Values]]:
+        """The table's rows in time order, a page at a time."""
+        stored, recent = (
+            self._stored(table, since_s, until_s),
+            self._recent(table, since_s, until_s),
+        )
+        rows = heapq.merge(stored, recent, key=itemgetter(0))
+        while page := list(islice(rows, _PAGE_ROWS)):
+            yield page
 
-        Each page is its own read, since a slow reader's snapshot would let the WAL grow unbounded.
-        """
+    def _recent(self, table: Table, since_s: float, until_s: float) -> list[Values]:
+        rows = (row for row in rows_in(self._tail, table) if since_s <= row[0] < until_s)
+        return sorted(rows, key=itemgetter(0))
+
+    def _stored(self, table: Table, since_s: float, until_s: float) -> Iterator[Values]:
+        columns = ", ".join(self._columns(table))
+        (last,) = self._select(f"SELECT max(rowid) FROM {table}")[0]
+        # From here each page is its own read: a slow reader's snapshot would let the WAL grow.
+        self._db.rollback()
         after = (since_s, -1)
         while rows := self._select(
-            f"SELECT *, rowid FROM {table} WHERE (time_s, rowid) > (?, ?) AND time_s < ? "
-            "ORDER BY time_s, rowid LIMIT 2000",
+            f"SELECT {columns}, rowid FROM {table} WHERE (time_s, rowid) > (?, ?) AND time_s < ? "
+            f"AND +rowid <= ? ORDER BY time_s, rowid LIMIT {_PAGE_ROWS}",
             *after,
             until_s,
+            last,
         ):
             after = (rows[-1][0], rows[-1][-1])
-            yield rows
+            yield from (row[:-1] for row in rows)
 
 
-def _entry(row: sqlite3.Row) -> Entry:
-    values = dict(zip(COLUMNS["commands"], row, strict=True))
-    values["black_start"] = bool(values["black_start"])
-    return Entry(**values)
+def averaged(totals: Iterable[Values], step_s: float) -> Iterator[Values]:
+    """What `Journal.means` has SQLite do, for totals that are not in the database yet."""
+    for _, step in groupby(totals, lambda row: row[0] // step_s):
+        known = (
+            [value for value in column if value is not None] for column in zip(*step, strict=True)
+        )
+        yield [
+            min(values) if name == "nodes" else fmean(values) if values else None
+            for name, values in zip(COLUMNS["totals"], known, strict=True)
+        ]

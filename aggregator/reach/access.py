@@ -1,22 +1,34 @@
-"""The command line's way to the fleet: through the service if it runs, and directly if not."""
+"""A client's way to the fleet: through the service if it runs, and directly if not."""
 
 import asyncio
+import getpass
+import socket
 import time
 from collections.abc import Callable
+from pathlib import Path
 from time import monotonic
 from typing import Self
 
-from aggregator.alarms import fleet_alarms, in_contact
-from aggregator.config import fleet_id, read_token
-from aggregator.orders import Order, Receipt, Snapshot, UnreachableError, new_request_id
+from aggregator.alarms import fleet_alarms, fleet_notes, in_contact
+from aggregator.orders import (
+    Order,
+    OvertakenError,
+    Receipt,
+    Send,
+    Snapshot,
+    UnreachableError,
+)
 from aggregator.reach.connection import Connection
 from aggregator.reach.service import ServiceClient, ServiceGoneError
+from dcn.node.logs import printable
 from dcn.settings.aggregator import AggregatorSettings
 
 REACH_S = 5.0
 _DIAL_S = 1.5
 _POLL_S = 0.05
 _LOOK_FOR_SERVICE_S = 5.0
+_CROSSING_S = 1.0
+"""Orders given within this of each other count as given at once, and the last to arrive stands."""
 
 
 class Access:
@@ -29,11 +41,13 @@ class Access:
         *,
         direct: bool = False,
         passive: bool = False,
+        token_file: Path | None = None,
     ) -> None:
-        self._settings, self._tell, self._passive = settings, tell, passive
-        self._service = None if direct else ServiceClient(settings.service.listen)
+        self.settings, self._tell, self._passive = settings, tell, passive
+        self._service = None if direct else ServiceClient(settings, token_file)
         self._connection: Connection | None = None
         self._connected_at = 0.0
+        self.opened_at = monotonic()
         self._watcher: asyncio.Task[None] | None = None
         self.through_service = False
 
@@ -56,12 +70,7 @@ class Access:
             await self._connection.__aexit__()
 
     async def _find_service(self) -> bool:
-        if self._service is None or (found := await self._service.probe()) is None:
-            return False
-        if found.fleet_id != fleet_id(self._settings):
-            raise ServiceGoneError(f"the service at {self._service.address} has another fleet")
-        self._service.token = read_token(self._settings)
-        return True
+        return self._service is not None and await self._service.find()
 
     async def _watch_for_service(self) -> None:
         while True:
@@ -75,7 +84,7 @@ class Access:
 
     async def _connect(self) -> Connection:
         if self._connection is None:
-            self._connection = Connection(self._settings, passive=self._passive)
+            self._connection = Connection(self.settings, passive=self._passive, name=_own_name())
             self._connected_at = monotonic()
             await self._connection.__aenter__()
         return self._connection
@@ -85,11 +94,8 @@ class Access:
             self.through_service = False
             self._tell(f"{error}; going to the command nodes directly")
 
-    async def submit(self, order: Order, *, patient: bool = True) -> Receipt:
+    async def submit(self, order: Order, given_at: float, *, patient: bool = True) -> Receipt:
         """Unless `patient`, this does not wait for links that have been down for a while."""
-        if order.request_id is None:
-            # If the service dies before it answers, the id makes the second try safe.
-            order = order.model_copy(update={"request_id": new_request_id()})
         if self._service and self.through_service:
             try:
                 return await self._service.submit(order)
@@ -97,6 +103,12 @@ class Access:
                 self._lose_service(error)
         connection = await self._connect()
         await connection.reach(REACH_S if patient else self._connected_at + REACH_S - monotonic())
+        known = connection.command()
+        if known and isinstance(order, Send) and known.age_s + _CROSSING_S < monotonic() - given_at:
+            # It may be this very order, from a service that then failed to answer.
+            same = order.request_id in known.requests or known.power_kw == order.power_kw
+            if not same:
+                raise OvertakenError
         command, repeated = connection.issue(order)
         accepted = await connection.confirm(command.sequence)
         return Receipt(command.sequence, command.power_kw, accepted, repeated)
@@ -111,7 +123,8 @@ class Access:
         # A link that is still in its handshake is no cause for an alarm.
         await connection.until(connection.dialled, self._connected_at + _DIAL_S - monotonic())
         fleet = connection.status()
-        return Snapshot(time.time(), fleet, fleet_alarms(fleet))
+        notes = fleet_notes(fleet, self.settings.protocol)
+        return Snapshot(time.time(), fleet, fleet_alarms(fleet), notes)
 
     async def reach(self) -> None:
         """Raise UnreachableError unless a command node answers soon."""
@@ -132,3 +145,11 @@ class Access:
             else:
                 await asyncio.sleep(_POLL_S)
         return snapshot
+
+
+def _own_name() -> str:
+    try:
+        user = getpass.getuser()
+    except (KeyError, OSError):
+        user = ""
+    return printable(f"{user}@{socket.gethostname()}")

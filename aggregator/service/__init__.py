@@ -1,1 +1,1 @@
-"""`aggregator serve`: the journal, the HTTP API, the live page and the MODBUS server."""
+"""`aggregator serve`: one desk for orders, and the ports and the schedule that bring them."""

@@ -1,29 +1,56 @@
-"""Where the service takes orders, from HTTP and MODBUS alike, and keeps its books.
+"""Where the service takes orders, by every way in, and keeps its books.
 
-An order goes to the fleet and to the journal at once, and is acknowledged after both. If the
-process dies in between, whichever of the two has it passes it to the next run, with its request id.
+Orders are issued in the order of their arrival, and only while their senders still wait for them.
+Each goes to the fleet and to the journal at once, and is acknowledged after both.
 """
 
 import asyncio
+import math
 import time
 from collections import Counter
-from time import monotonic
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
 
 import structlog
 
-from aggregator.alarms import DeliveryWatch, fleet_alarms, in_contact
+from aggregator.clocks import read_clocks, uptime_s
 from aggregator.config import fleet_id
-from aggregator.journal.database import Entry, Request, Sample
-from aggregator.journal.recorder import Recorder
-from aggregator.orders import Alarm, Order, Receipt, RefusedError, Snapshot, intent
+from aggregator.journal.recorder import Recorder, Saved
+from aggregator.journal.rows import Checkpoint, Entry, Request
+from aggregator.orders import (
+    Intent,
+    LateError,
+    Order,
+    OvertakenError,
+    Receipt,
+    RefusedError,
+    Release,
+    intent,
+)
 from aggregator.reach.connection import Connection
-from aggregator.service import checkpoint
+from aggregator.reach.memory import Memory
+from aggregator.service.stalls import Stalls
 from dcn.errors import DcnError
+from dcn.protocol import wire
 from dcn.protocol.messages import NO_COMMAND, Command
 from dcn.settings.aggregator import AggregatorSettings
 
-SAMPLE_S = 1.0
 _STUCK_S = 5.0
+_READY_SHARE = 0.4
+"""Of its sender's patience, an order spends this much waiting for links that are coming up."""
+
+
+@dataclass(frozen=True, slots=True)
+class Sender:
+    source: str
+    who: str | None
+    origin: str | None
+    patience_s: float
+    """An order older than this is not issued: its sender may have given up without a word."""
+    gone: Callable[[], Awaitable[bool]]
+    """Whether the sender has hung up, or wants the order no more."""
+    arrived_at: float = math.inf
+    """The uptime at which the order came, if it has waited on its way to the desk."""
 
 
 class Desk:
@@ -31,25 +58,34 @@ class Desk:
         self.fleet_id = fleet_id(settings)
         self.recorder = recorder
         self.connection = Connection(settings, on_step=self._note_fleet)
+        self.stalls = Stalls()
         self.counts: Counter[tuple[str, str]] = Counter()
         """Orders, by source and outcome."""
+        self.ordered_at = -math.inf
+        """The uptime at which anyone last gave an order."""
+        self._others_ordered_at = -math.inf
         self._turn = asyncio.Lock()
-        self._delivery = DeliveryWatch()
-        self._raised: set[str] = set()
         self._log = structlog.get_logger()
         self._newest = NO_COMMAND
         self._newest_kw: float | None = None
-        saved = recorder.open(self.fleet_id)
-        if saved and (command := checkpoint.load(saved, checkpoint.read_clocks())):
-            self._newest, self._newest_kw = command.key, command.power_kw
-            self.connection.inherit(command)
+        self._ends_s = math.inf
+        """When the newest command ends, by the date."""
+        recorder.on_open.append(self._take_saved)
+
+    def _take_saved(self, saved: Saved) -> None:
+        if command := self.connection.command():
+            self._save(command)
+        elif self._newest == NO_COMMAND and (checkpoint := saved.checkpoint):
+            memory = _memory(checkpoint) if checkpoint.fleet == self.fleet_id else None
+            if memory:
+                self.connection.memory = memory
+                self._newest, self._newest_kw = memory.command.key, memory.command.power_kw
+                self._ends_s = checkpoint.time_s + memory.command.hold_s
 
     async def reload(self, settings: AggregatorSettings) -> None:
         await self.connection.reload(settings)
         self.fleet_id = fleet_id(settings)
         self.recorder.retention_days = settings.service.retention_days
-        if command := self.connection.command():
-            self._save(command)
 
     def alive(self) -> bool:
         return self.connection.pump.keeping_up(_STUCK_S)
@@ -57,55 +93,90 @@ class Desk:
     def healthy(self) -> bool:
         return self.alive() and self.connection.ready()
 
-    def snapshot(self) -> Snapshot:
-        fleet = self.connection.status()
-        alarms = list(fleet_alarms(fleet))
-        if self._delivery.alarm:
-            alarms.append(self._delivery.alarm)
-        if reason := self.recorder.error:
-            message = f"The journal cannot be written; dispatch goes on. {reason}"
-            alarms.append(Alarm("journal", "warning", message))
-        if problem := self.connection.certificate_problem():
-            alarms.append(Alarm("certificate", "warning", problem))
-        alarms.sort(key=lambda alarm: alarm.severity)
-        return Snapshot(time.time(), fleet, tuple(alarms))
+    def lost_command(self) -> Command | None:
+        """The last command, if it may have time left, and the fleet has come back without it."""
+        memory = self.connection.memory
+        if memory is None or not self.connection.ready():
+            return None
+        command = memory.recall(uptime_s())
+        return command if command.hold_s and (memory.timed or time.time() < self._ends_s) else None
 
-    async def submit(self, order: Order, source: str) -> Receipt:
+    async def submit(self, order: Order, sender: Sender) -> Receipt:
+        arrived_at = min(sender.arrived_at, self.stalls.earliest_arrival())
+        ready_by = uptime_s() + _READY_SHARE * sender.patience_s
         try:
-            await self.connection.reach(timeout_s=0)
             async with self._turn:
-                sequence, command_kw, repeated = await self._issue_once(order, source)
+                await self.connection.await_ready(ready_by - uptime_s())
+                sequence, command_kw, repeated = await self._issue_once(order, sender, arrived_at)
         except DcnError as error:
-            self.counts[source, "refused"] += 1
-            self._log.warning("command refused", source=source, reason=str(error))
+            self.counts[sender.source, "refused"] += 1
+            self._log.warning(
+                "command refused", source=sender.source, origin=sender.origin, reason=str(error)
+            )
             raise
-        self.counts[source, "repeated" if repeated else "issued"] += 1
+        self.counts[sender.source, "repeated" if repeated else "issued"] += 1
+        if repeated and sequence > (self.connection.status().sequence or 0):
+            # The fleet has restarted since, and nothing is left to confirm.
+            return Receipt(sequence, command_kw, True, True, await self.recorder.written())
         journalled, accepted = await asyncio.gather(
             self.recorder.written(), self.connection.confirm(sequence)
         )
         return Receipt(sequence, command_kw, accepted, repeated, journalled)
 
-    async def _issue_once(self, order: Order, source: str) -> tuple[int, float | None, bool]:
-        action, requested_kw = intent(order)
+    async def _issue_once(
+        self, order: Order, sender: Sender, arrived_at: float
+    ) -> tuple[int, float | None, bool]:
+        asked = intent(order)
         if order.request_id and (earlier := await self.recorder.find(order.request_id)):
-            if earlier.action and (earlier.action, earlier.requested_kw) != (action, requested_kw):
+            before = Intent(earlier.action, earlier.requested_kw, earlier.reactive_kvar)
+            if earlier.action and before != asked:
                 raise RefusedError(f"request id {order.request_id!r} was used for another command")
+            await self.connection.reach(timeout_s=0)
             return earlier.sequence, earlier.command_kw, True
-        self._note_fleet()
-        command, repeated = self.connection.issue(order)
+        await self._require_wanted(order, sender, arrived_at)
+        command, repeated = await self._issue(order)
         if not repeated:
-            now_s, sequence, command_kw = time.time(), command.sequence, command.power_kw
             if order.request_id:
-                self.recorder.add_request(
-                    Request(order.request_id, now_s, sequence, action, requested_kw, command_kw)
+                self.recorder.add(
+                    Request(
+                        order.request_id,
+                        time.time(),
+                        command.sequence,
+                        asked.action,
+                        asked.requested_kw,
+                        command.power_kw,
+                        asked.reactive_kvar,
+                    )
                 )
-            self._enter(command, source, order)
+            self._enter(command, sender.source, sender.who, sender.origin, order)
         return command.sequence, command.power_kw, repeated
+
+    async def _require_wanted(self, order: Order, sender: Sender, arrived_at: float) -> None:
+        # A turn of the loop brings in a hang-up, or another's order, that came just behind this.
+        await asyncio.sleep(0.001)
+        if await sender.gone():
+            raise RefusedError("the sender gave the order up before it was issued")
+        if (waited_s := uptime_s() - arrived_at) > sender.patience_s:
+            raise LateError(
+                f"the service was held up, and the order may be {waited_s:.1f} s old; "
+                "it was not sent, so send it again"
+            )
+        self._note_fleet()
+        if self._others_ordered_at > arrived_at and not isinstance(order, Release):
+            raise OvertakenError
+
+    async def _issue(self, order: Order) -> tuple[Command, bool]:
+        # Refusing a release would have the service hand the fleet its command again on its return.
+        stopping = isinstance(order, Release)
+        if stopping and not self.connection.ready() and (release := self.connection.withdraw()):
+            return release, False
+        await self.connection.reach(timeout_s=0)
+        return self.connection.issue(order)
 
     def _note_fleet(self) -> None:
         """Journal what this process did not order: another aggregator's command, a moved share."""
         command = self.connection.command()
-        if command is None or command.key <= self._newest:
+        if command is None or command.key == self._newest or self.connection.memory:
             return
         moved = (command.sequence, command.power_kw) == (self._newest[0], self._newest_kw)
         renumbered = command.issuer == self.connection.issuer and command.revision == 0
@@ -113,58 +184,62 @@ class Desk:
             self._save(command)
             return
         for request_id in command.requests:
-            self.recorder.add_request(
+            self.recorder.add(
                 Request(request_id, time.time(), command.sequence, None, None, command.power_kw)
             )
-        self._enter(command, "fleet", None)
+        # Whoever moves a share signs the command, so only an unmoved one names its sender.
+        name = "" if command.revision else command.issuer.partition(" ")[2]
+        who, _, origin = name.partition("@")
+        self._enter(command, "fleet", who or None, origin or None, None)
+        self._others_ordered_at = self.ordered_at
 
-    def _enter(self, command: Command, source: str, order: Order | None) -> None:
+    def _enter(
+        self,
+        command: Command,
+        source: str,
+        who: str | None,
+        origin: str | None,
+        order: Order | None,
+    ) -> None:
         released = command.power_kw is None
-        action, requested_kw = intent(order) if order else ("release" if released else "set", None)
-        self.recorder.add_entry(
+        self.recorder.add(
             Entry(
                 time_s=time.time(),
                 sequence=command.sequence,
                 source=source,
-                action=action,
-                requested_kw=requested_kw,
+                action=(order and intent(order).action) or ("release" if released else "set"),
+                requested_kw=intent(order).requested_kw if order else None,
                 command_kw=command.power_kw,
                 hold_s=None if released else command.hold_s,
                 black_start=command.black_start,
                 request_id=order.request_id if order else None,
+                reactive_kvar=command.reactive_kvar,
+                who=who,
+                origin=origin,
             )
         )
+        self.ordered_at = uptime_s() - command.age_s
         self._save(command)
-        self._log.info("command", source=source, kw=command.power_kw, sequence=command.sequence)
+        self._log.info(
+            "command", source=source, who=who, kw=command.power_kw, sequence=command.sequence
+        )
 
     def _save(self, command: Command) -> None:
+        clocks = read_clocks()
         self._newest, self._newest_kw = command.key, command.power_kw
-        saved = checkpoint.save(self.fleet_id, command, checkpoint.read_clocks())
-        self.recorder.set_checkpoint(saved)
+        self._ends_s = clocks.time_s + command.hold_s
+        self.recorder.add(Checkpoint(self.fleet_id, wire.encode(command).decode(), *clocks))
 
-    async def keep_watch(self) -> None:
-        """Sample the totals, and log each alarm as it comes and goes."""
-        while True:
-            await asyncio.sleep(SAMPLE_S - monotonic() % SAMPLE_S + 0.002)
-            snapshot = self.snapshot()
-            fleet = snapshot.fleet
-            self._delivery.observe(fleet, monotonic())
-            if in_contact(fleet):
-                self.recorder.add_sample(
-                    Sample(
-                        snapshot.time_s,
-                        fleet.command_kw,
-                        fleet.delivered_kw,
-                        fleet.dispatched_kw,
-                        fleet.shortfall_kw,
-                        fleet.min_kw,
-                        fleet.max_kw,
-                        fleet.nodes,
-                    )
-                )
-            raised = {alarm.code: alarm for alarm in snapshot.alarms}
-            for code in raised.keys() - self._raised:
-                self._log.warning("alarm", code=code, detail=raised[code].message)
-            for code in self._raised - raised.keys():
-                self._log.info("alarm cleared", code=code)
-            self._raised = set(raised)
+
+def _memory(checkpoint: Checkpoint) -> Memory | None:
+    try:
+        command = wire.decode(checkpoint.command)
+    except wire.WireError:
+        return None
+    if not isinstance(command, Command):
+        return None
+    clocks = read_clocks()
+    if clocks.same_boot(checkpoint.boot):
+        return Memory(command, checkpoint.uptime_s)
+    # All of this boot has passed since, if the system tells boots apart.
+    return Memory(command, 0.0 if clocks.boot else clocks.uptime_s, timed=False)

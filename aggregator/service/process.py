@@ -4,64 +4,64 @@ import asyncio
 import contextlib
 import signal
 import socket
-from collections.abc import AsyncIterator, Iterator
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import structlog
-import uvicorn
 
-from aggregator.config import MAKE_TOKEN, journal_path, read_token
+from aggregator.config import journal_path
 from aggregator.journal.recorder import Recorder
 from aggregator.service.desk import Desk
+from aggregator.service.door import Door
 from aggregator.service.http.api import create_app
-from aggregator.service.http.guard import Policy, host_name
-from aggregator.service.scada.modbus import ScadaServer
-from dcn.errors import DcnError, InputError
+from aggregator.service.http.guard import Guard, read_policy
+from aggregator.service.http.server import GOODBYE_S, load_certificate, serving
+from aggregator.service.scada.modbus import ModbusPort
+from aggregator.service.scada.station import Station
+from aggregator.service.scheduler import Scheduler
+from aggregator.service.watch import Watch
+from dcn.errors import DcnError, MissingExtraError
 from dcn.node.links import addresses
 from dcn.node.notify import Notifier
-from dcn.settings.aggregator import AggregatorSettings, load_aggregator
-from dcn.settings.fields import is_loopback, join_address, split_address
+from dcn.settings.aggregator import ServiceSettings, load_aggregator
+from dcn.settings.fields import is_loopback, join_address
 
-MAX_HTTP_CONNECTIONS = 256
-_GOODBYE_S = 3
-_FIXED_AT_START = ("listen", "modbus_listen", "journal")
+_FIXED_AT_START = ("listen", "modbus_listen", "dnp3_listen", "journal")
 
 
-class _HttpServer(uvicorn.Server):
-    @contextlib.contextmanager
-    def capture_signals(self) -> Iterator[None]:
-        """The signals are the whole service's."""
-        yield
+class ScadaPort(Protocol):
+    door: Door
 
-
-def _policy(settings: AggregatorSettings, config: Path, listen: str) -> Policy:
-    names = settings.service.allowed_hosts
-    try:
-        hosts = frozenset(host_name(name) for name in (listen, *names))
-    except ValueError as error:
-        raise InputError(f"{config}: [service] allowed_hosts: {error}") from None
-    token = read_token(settings)
-    # A host name means a proxy or a tunnel, whose users arrive on loopback from anywhere.
-    if token is None and (names or not is_loopback(split_address(listen)[0])):
-        cause = "allowed_hosts is set" if names else f"{listen} is not on loopback"
-        raise InputError(
-            f"{config}: {cause}, so the service needs a token: "
-            f"name a file in [service] token_file, and fill it with {MAKE_TOKEN}"
-        )
-    return Policy(token, hosts)
+    def configure(self, settings: ServiceSettings) -> None: ...
+    async def listen(self, sock: socket.socket) -> asyncio.Server: ...
 
 
 def _address(sock: socket.socket) -> str:
     return join_address(*sock.getsockname()[:2])
 
 
+def _scada_port(name: str, station: Station, settings: ServiceSettings) -> ScadaPort:
+    if name == "modbus":
+        return ModbusPort(station, settings)
+    from aggregator.service.scada.dnp3 import Dnp3Port
+
+    return Dnp3Port(station, settings)
+
+
 class Service:
     def __init__(self, config: Path, listen: str | None = None) -> None:
         self._config = config
         self._settings = load_aggregator(config)
-        self._listen = listen or self._settings.service.listen
-        self._policy = _policy(self._settings, config, self._listen)
+        options = self._settings.service
+        if options.dnp3_listen and not find_spec("py1815"):
+            raise MissingExtraError("[service] dnp3_listen", "dnp3")
+        self._listen = listen or options.listen
+        self._policy = read_policy(options, config, self._listen)
+        self._tls = None
+        if options.tls_certificate and options.tls_key:
+            self._tls = load_certificate(options.tls_certificate, options.tls_key)
+        self._ports: list[ScadaPort] = []
         self._notifier = Notifier()
         self._log = structlog.get_logger()
 
@@ -76,102 +76,97 @@ class Service:
         async with contextlib.AsyncExitStack() as stack:
             # The ports come first, so that a second copy stops before it touches the journal.
             http_socket = stack.enter_context(addresses.listen(self._listen, "listen"))
-            scada_socket = None
-            if options.modbus_listen:
-                scada_socket = stack.enter_context(
-                    addresses.listen(options.modbus_listen, "modbus_listen")
+            scada_sockets = {
+                name: stack.enter_context(addresses.listen(address, f"{name}_listen"))
+                for name, address in (
+                    ("modbus", options.modbus_listen),
+                    ("dnp3", options.dnp3_listen),
                 )
+                if address
+            }
             recorder = Recorder(journal_path(self._settings, self._config), options.retention_days)
+            recorder.refuse_foreign()
             desk = Desk(self._settings, recorder)
+            scheduler = Scheduler(desk)
+            watch = Watch(desk, scheduler)
             recording = asyncio.create_task(recorder.run())
-            stack.push_async_callback(asyncio.wait, [recording], timeout=_GOODBYE_S)
+            stack.push_async_callback(asyncio.wait, [recording], timeout=GOODBYE_S)
             stack.callback(recorder.close)
+            await recorder.written()
             await stack.enter_async_context(desk.connection)
 
-            banner = f"ready http://{_address(http_socket)}/"
-            if scada_socket:
-                banner += f" modbus {_address(scada_socket)}"
-                await stack.enter_async_context(self._scada(desk, scada_socket))
-            serving = await stack.enter_async_context(self._http(desk, http_socket))
+            guard = Guard(create_app(desk, watch, scheduler), self._policy)
+            banner = f"ready {'https' if self._tls else 'http'}://{_address(http_socket)}/"
+            station = Station(desk, watch)
+            for name, sock in scada_sockets.items():
+                banner += f" {name} {_address(sock)}"
+                await self._open_scada(name, sock, station, stack)
+            http = await stack.enter_async_context(serving(guard, http_socket, self._tls))
             chores = [
                 asyncio.create_task(chore)
-                for chore in (stop.wait(), desk.keep_watch(), self._reload_on(reload, desk))
+                for chore in (
+                    stop.wait(),
+                    desk.stalls.run(),
+                    watch.run(),
+                    scheduler.run(),
+                    self._reload_on(reload, desk, guard),
+                )
             ]
-            feeding = asyncio.create_task(
-                self._notifier.feed_watchdog(desk.alive, lambda: _summary(desk))
-            )
+            feeding = asyncio.create_task(self._notifier.feed_watchdog(desk.alive, watch.summary))
             for task in (*chores, feeding):
                 stack.callback(task.cancel)
             self._notifier.ready()
             print(banner, flush=True)
 
             fault = desk.connection.pump.failure
-            watched: list[asyncio.Future[Any]] = [*chores, recording, serving, fault]
+            watched: list[asyncio.Future[Any]] = [*chores, recording, http, fault]
             done, _ = await asyncio.wait(watched, return_when=asyncio.FIRST_COMPLETED)
             self._notifier.stopping()
             if not stop.is_set():
                 raise DcnError(f"the service stopped on a fault: {done.pop().result()!r}")
 
-    @contextlib.asynccontextmanager
-    async def _scada(self, desk: Desk, sock: socket.socket) -> AsyncIterator[None]:
-        if not is_loopback(sock.getsockname()[0]):
+    async def _open_scada(
+        self, name: str, sock: socket.socket, station: Station, stack: contextlib.AsyncExitStack
+    ) -> None:
+        options = self._settings.service
+        if not is_loopback(sock.getsockname()[0]) and getattr(options, f"{name}_allow") is None:
             self._log.warning(
-                "MODBUS has no authentication: whoever reaches this port commands the fleet",
+                f"{name.upper()} has no authentication: whoever reaches this port commands the "
+                f"fleet; name the masters in [service] {name}_allow",
                 address=_address(sock),
             )
-        server = ScadaServer(desk)
-        await server.start(sock)
-        try:
-            yield
-        finally:
-            server.close()
+        port = _scada_port(name, station, options)
+        self._ports.append(port)
+        stack.callback(port.door.close)
+        stack.callback((await port.listen(sock)).close)
 
-    @contextlib.asynccontextmanager
-    async def _http(self, desk: Desk, sock: socket.socket) -> AsyncIterator[asyncio.Task[None]]:
-        server = _HttpServer(
-            uvicorn.Config(
-                create_app(desk, self._policy),
-                ws="none",
-                lifespan="off",
-                log_config=None,
-                log_level="warning",
-                access_log=False,
-                proxy_headers=False,
-                server_header=False,
-                limit_concurrency=MAX_HTTP_CONNECTIONS,
-                timeout_graceful_shutdown=_GOODBYE_S,
-            )
-        )
-        serving = asyncio.create_task(server.serve([sock]))
-        try:
-            while not (server.started or serving.done()):
-                await asyncio.sleep(0.01)
-            yield serving
-        finally:
-            server.should_exit = True
-            await serving
-
-    async def _reload_on(self, asked: asyncio.Event, desk: Desk) -> None:
+    async def _reload_on(self, asked: asyncio.Event, desk: Desk, guard: Guard) -> None:
         while True:
             await asked.wait()
             asked.clear()
             self._notifier.reloading()
             try:
-                settings = load_aggregator(self._config)
-                policy = _policy(settings, self._config, self._listen)
-                await desk.reload(settings)
+                await self._reload(desk, guard)
             except (DcnError, OSError) as error:
                 self._log.error("reload failed; the old settings stay", reason=str(error))
-            else:
-                self._policy.token, self._policy.hosts = policy.token, policy.hosts
-                self._log.info("settings reloaded")
-                for key in _FIXED_AT_START:
-                    if getattr(settings.service, key) != getattr(self._settings.service, key):
-                        self._log.warning("this setting changes at the next start", key=key)
             self._notifier.ready()
 
-
-def _summary(desk: Desk) -> str:
-    snapshot = desk.snapshot()
-    nodes = f"{snapshot.fleet.nodes} of {snapshot.fleet.expected_nodes} nodes."
-    return " ".join([nodes, *(alarm.message for alarm in snapshot.alarms)])
+    async def _reload(self, desk: Desk, guard: Guard) -> None:
+        settings = load_aggregator(self._config)
+        options = settings.service
+        policy = read_policy(options, self._config, self._listen)
+        certificate, key = options.tls_certificate, options.tls_key
+        if certificate and key:
+            # Tried on another context first: a failure would leave the live one with half a pair.
+            load_certificate(certificate, key)
+        await desk.reload(settings)
+        if certificate and key and self._tls:
+            load_certificate(certificate, key, self._tls)
+        guard.policy = policy
+        for port in self._ports:
+            port.configure(options)
+        self._log.info("settings reloaded")
+        first = self._settings.service
+        fixed = [each for each in _FIXED_AT_START if getattr(options, each) != getattr(first, each)]
+        for name in fixed + ["tls_certificate"] * (bool(certificate) != bool(self._tls)):
+            self._log.warning("this setting changes at the next start", key=name)

@@ -1,12 +1,15 @@
 """Real nodes and a real service, each a process on loopback."""
 
+import contextlib
 import json
 import os
 import select
+import signal
 import socket
 import subprocess
 import sys
 import time
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import httpx
@@ -130,6 +133,23 @@ def with_token(folder):
     return folder / "token"
 
 
+@contextlib.contextmanager
+def stopped(*processes):
+    """As on a machine that hangs: their sockets stay open, and nothing is read."""
+    for process in processes:
+        process.send_signal(signal.SIGSTOP)
+        os.waitpid(process.pid, os.WUNTRACED)
+    try:
+        yield
+    finally:
+        for process in processes:
+            process.send_signal(signal.SIGCONT)
+
+
+def in_seconds(seconds):
+    return (datetime.now(UTC) + timedelta(seconds=seconds)).isoformat()
+
+
 def aggregator(*words):
     return [sys.executable, "-m", "aggregator", *map(str, words)]
 
@@ -155,7 +175,8 @@ class Service:
             )
         words = read_line(self.process.stdout).split()
         assert words[:1] == ["ready"], self.log.read_text()
-        self.url, self.modbus = words[1], words[3] if len(words) > 2 else None
+        ports = dict(zip(words[::2], words[1::2], strict=True))
+        self.url, self.modbus, self.dnp3 = map(ports.get, ("ready", "modbus", "dnp3"))
         self.http.base_url = self.url
         if healthy:
             wait_for(lambda: self.http.get("health").status_code == 200)
@@ -165,6 +186,11 @@ class Service:
         if self.process:
             end(self.process)
             self.process = None
+
+    def stop(self):
+        self.process.terminate()
+        assert self.process.wait(PATIENCE_S) == 0
+        self.kill()
 
     def close(self):
         self.kill()

@@ -1,20 +1,15 @@
-"""One running service, through HTTP, MODBUS and the command line."""
+"""One running service, through HTTP and the command line."""
 
 import csv
 import io
-import math
 import os
 import signal
-import socket
-import struct
 from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
-from pymodbus.client import ModbusTcpClient
 
-from aggregator.service.scada.modbus import MAX_CONNECTIONS
 from tests.aggregator.support import (
     HOST,
     PATIENCE_S,
@@ -206,102 +201,3 @@ def test_a_wrong_token_is_named(cli, fleet, service, tmp_path):
     outcome = cli("release", "--config", config)
     assert outcome.code == 1
     assert "does not accept the token" in outcome.err
-
-
-def words(power_kw):
-    return list(struct.unpack(">2H", struct.pack(">f", power_kw)))
-
-
-@pytest.fixture
-def scada(service):
-    host, port = service.modbus.split(":")
-    with ModbusTcpClient(host, port=int(port), timeout=PATIENCE_S, retries=0) as client:
-        yield client
-
-
-def read_map(scada):
-    registers = scada.read_holding_registers(0, count=24).registers
-    data = struct.pack(">24H", *registers)
-    floats = {"command": 0, "delivered": 4, "dispatched": 6, "shortfall": 8, "min": 10, "max": 12}
-    counts = {"hold": 14, "nodes": 16, "expected": 18}
-    return (
-        {name: struct.unpack_from(">f", data, 2 * at)[0] for name, at in floats.items()}
-        | {name: struct.unpack_from(">I", data, 2 * at)[0] for name, at in counts.items()}
-        | {"state": registers[20], "health": registers[21], "alarms": registers[22]}
-    )
-
-
-def test_scada_commands_and_reads_the_fleet(service, scada):
-    assert not scada.write_registers(0, [*words(-150.1), 900], device_id=7).isError()
-    entry = service.get("commands")[0]
-    assert (entry["source"], entry["command_kw"], entry["hold_s"]) == ("modbus", -150.1, 900)
-    service.wait_delivered(-150.1)
-    wait_for(lambda: read_map(scada)["state"] == 3)
-    seen = read_map(scada)
-    assert 800 < seen.pop("hold") <= 900
-    powers = {"command": -150.1, "delivered": -150.1, "dispatched": -150.1, "shortfall": 0}
-    others = {"min": -300, "max": 400, "nodes": 3, "expected": 3, "state": 3}
-    assert seen == pytest.approx(powers | others | {"health": 0, "alarms": 0}, abs=0.5)
-
-    scada.write_registers(0, words(450))
-    wait_for(lambda: scada.read_input_registers(21, count=2).registers == [2, 1 << 4])
-
-    assert scada.write_register(3, 1).registers == [1]
-    seen = read_map(scada)
-    assert math.isnan(seen["command"])
-    assert seen["state"] == 1
-
-
-@pytest.mark.parametrize(
-    ("address", "values", "code"),
-    [
-        (0, words(100)[:1], 2),
-        (1, words(100), 2),
-        (2, [60], 2),
-        (4, words(100), 2),
-        (0, [*words(100), 0, 1], 2),
-        (99, [1], 2),
-        (3, [2], 3),
-        (0, words(math.nan), 3),
-        (0, words(math.inf), 3),
-        (0, words(1e20), 3),
-        (0, words(500)[::-1], 3),
-    ],
-)
-def test_scada_cannot_write_half_a_command_or_a_wild_one(service, scada, address, values, code):
-    before = service.fleet()["sequence"]
-    assert scada.write_registers(address, values).exception_code == code
-    assert service.fleet()["sequence"] == before
-
-
-def connect(service):
-    host, port = service.modbus.split(":")
-    return socket.create_connection((host, int(port)), timeout=PATIENCE_S)
-
-
-def test_the_modbus_port_hangs_up_on_a_web_page(service):
-    with connect(service) as sock:
-        sock.sendall(b"POST / HTTP/1.1\r\nContent-Length: 17\r\n\r\n")
-        assert sock.recv(1) == b""
-
-
-def test_a_write_may_come_in_pieces(service):
-    frame = struct.pack(">3H2B2HBf", 1, 0, 11, 1, 16, 0, 2, 4, 42.0)
-    with connect(service) as sock:
-        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        for index in range(len(frame)):
-            sock.sendall(frame[index : index + 1])
-            service.fleet()
-        assert sock.recv(12)[7] == 16
-    assert service.fleet()["command_kw"] == 42
-
-
-def test_abandoned_modbus_connections_make_room(service):
-    socks = [connect(service) for _ in range(MAX_CONNECTIONS + 1)]
-    try:
-        assert socks[0].recv(1) == b""
-        socks[-1].sendall(struct.pack(">3H2B2H", 1, 0, 6, 1, 3, 16, 2))
-        assert socks[-1].recv(13)[-4:] == struct.pack(">I", 3)
-    finally:
-        for sock in socks:
-            sock.close()

@@ -101,7 +101,7 @@ def test_no_node_reachable(cli, new_fleet, tmp_path, monkeypatch, words):
 
 def test_version_and_help(cli):
     assert cli("--version").out == f"aggregator {__version__}\n"
-    for command in ("send", "status", "release", "follow", "score", "serve", "export", "health"):
+    for command in ["send", "status", "release", "schedule", "follow", "score", "serve", "export", "health"]:
         assert command in cli("--help").out
         assert f"aggregator {command}" in cli(command, "--help").out.split("examples:")[1]
 
@@ -110,7 +110,7 @@ def test_the_base_install_is_enough_for_all_but_serve(config, tmp_path):
     (tmp_path / "signal.csv").write_text("t_s,value\n0,1\n0.1,0\n")
     script = """
 import sys
-extras = "fastapi starlette uvicorn numpy networkx cryptography openpyxl yaml tomli_w plotly jinja2"
+extras = "fastapi starlette uvicorn numpy networkx cryptography openpyxl yaml py1815 plotly jinja2"
 sys.modules.update(dict.fromkeys(extras.split()))
 from aggregator.cli import main
 for words in ("send 5kW", "status", "follow signal.csv --band 5kW", "release"):

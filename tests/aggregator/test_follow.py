@@ -117,7 +117,7 @@ class SlowFleet:
     def __init__(self):
         self.sent = []
 
-    async def submit(self, order, patient):
+    async def submit(self, order, given_at, patient):
         self.sent.append((monotonic(), order.power_kw))
         if len(self.sent) == 1:
             raise UnreachableError("nobody there")
@@ -125,7 +125,7 @@ class SlowFleet:
         return Receipt(len(self.sent), order.power_kw, True, False)
 
     async def snapshot(self):
-        return SimpleNamespace(fleet=SimpleNamespace(sequence=None))
+        return SimpleNamespace(fleet=SimpleNamespace(sequence=None, command_kw=None))
 
 
 async def test_a_slow_fleet_gets_the_newest_sample_and_the_schedule_keeps():

@@ -1,23 +1,29 @@
+"""The journal's files, with no fleet."""
+
 import asyncio
+import contextlib
+import shutil
 import sqlite3
 import threading
 import time
 from contextlib import closing
-from dataclasses import replace
-from datetime import UTC, datetime
+from pathlib import Path
 
 import pytest
 
-from aggregator.alarms import DeliveryWatch, fleet_alarms
-from aggregator.journal import recorder
-from aggregator.journal.database import Batch, Entry, Journal, Request, Sample
+from aggregator.journal import recorder, writer
+from aggregator.journal.database import Journal
 from aggregator.journal.export import export
 from aggregator.journal.recorder import Recorder
-from aggregator.service import checkpoint
-from aggregator.service.checkpoint import Clocks
+from aggregator.journal.rows import Checkpoint, Entry, Request, Sample
+from aggregator.journal.schema import VERSION
+from aggregator.journal.tail import tail_path
+from aggregator.journal.writer import Writer
+from aggregator.schedule.blocks import Block
 from dcn.errors import InputError
-from dcn.protocol.messages import Command
-from dcn.protocol.status import FleetStatus
+
+RELEASED = Path(__file__).parents[1] / "release/stored/journal.sqlite"
+DAY_S = 86_400
 
 
 def sample(time_s, power_kw=10.0):
@@ -28,150 +34,249 @@ def entry(time_s):
     return Entry(time_s, 1, "http", "set", 5.0, 5.0, 60.0, False, None)
 
 
+def request(id, time_s=0):
+    return Request(id, time_s, 1, "set", 5, 5)
+
+
+def block(state="waiting"):
+    return Block(1, 2e9, 2e9 + 60, 5.0, None, state, None, None, None, None, None, "boot", 0.0)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "what? #1.sqlite"
+
+
+def write(path, rows):
+    with closing(Writer(path)) as journal:
+        journal.append(rows)
+        journal.finish()
+
+
+def text(path, table, since_s=None, until_s=None):
+    with Journal(path) as journal:
+        return "".join(export(journal, table, since_s, until_s))
+
+
+@contextlib.asynccontextmanager
+async def recording(path, retention_days=30):
+    keeper = Recorder(path, retention_days)
+    running = asyncio.create_task(keeper.run())
+    try:
+        yield keeper
+    finally:
+        keeper.close()
+        await running
+
+
+async def until(condition):
+    async with asyncio.timeout(30):
+        while not condition():
+            await asyncio.sleep(0.01)
+
+
 @pytest.mark.parametrize(
     ("change", "cause"),
-    [("PRAGMA user_version = 2", "version 2"), ("PRAGMA application_id = 0", "not a dcn journal")],
+    [
+        (f"PRAGMA user_version = {VERSION + 1}", f"version {VERSION + 1}"),
+        ("PRAGMA application_id = 0", "not a dcn journal"),
+    ],
 )
-def test_a_newer_or_foreign_database_is_left_alone(tmp_path, change, cause):
-    path = tmp_path / "what? #1.sqlite"
-    Journal(path, writable=True).close()
+def test_a_newer_or_foreign_database_is_left_alone(path, change, cause):
+    write(path, [])
     with closing(sqlite3.connect(path)) as db:
         db.execute(change)
     before = path.read_bytes()
     with pytest.raises(InputError, match=cause):
-        Journal(path, writable=True)
+        Writer(path)
     assert path.read_bytes() == before
 
 
-def test_export_keeps_every_row_in_range_across_pages(tmp_path):
-    with Journal(tmp_path / "journal", writable=True) as journal:
-        journal.write(Batch(samples=[sample(index // 3, index) for index in range(6000)]))
-        since, until = (datetime.fromtimestamp(time_s, UTC) for time_s in (100, 1900))
-        header, *rows = "".join(export(journal, "totals", since, until)).splitlines()
+async def test_a_journal_of_the_release_migrates_whole(path, tmp_path):
+    def tables():
+        with closing(sqlite3.connect(path)) as db:
+            names = ("commands", "requests", "totals", "checkpoint")
+            return [db.execute(f"SELECT * FROM {name}").fetchall() for name in names]
+
+    def layout(file):
+        with closing(sqlite3.connect(file)) as db:
+            names = [row[0] for row in db.execute("SELECT name FROM sqlite_master ORDER BY 1")]
+            return {name: db.execute(f"PRAGMA table_info({name})").fetchall() for name in names}
+
+    shutil.copy(RELEASED, path)
+    before, exported = tables(), text(path, "commands")
+    # By the date, every row is too old to keep.
+    async with recording(path, retention_days=0.001) as keeper:
+        assert (await keeper.find("first-delta")).action == "delta"
+        assert await keeper.written()
+    for old, new in zip(before, tables(), strict=True):
+        assert old
+        assert [row[: len(old[0])] for row in new] == old
+    assert text(path, "commands") == exported
+    write(tmp_path / "new", [])
+    assert layout(path) == layout(tmp_path / "new")
+
+
+def test_export_has_every_row_once_though_a_fold_comes_midway(path):
+    with closing(Writer(path)) as journal:
+        journal.append([sample(index // 3, index) for index in range(5000)])
+        journal.fold()
+        journal.append([sample(index // 3, index) for index in range(5000, 6000)])
+        with Journal(path) as reader:
+            pieces = export(reader, "totals", 100, 1900)
+            first = next(pieces) + next(pieces)
+            journal.fold()
+            header, *rows = (first + "".join(pieces)).splitlines()
     assert header.startswith("time,t_s,command_kw,delivered_kw,")
     assert rows[0].startswith("1970-01-01T00:01:40.000+00:00,0.000,300.0,")
     assert [float(row.split(",")[2]) for row in rows] == list(range(300, 5700))
 
 
-def test_exported_totals_can_be_scored(cli, tmp_path):
-    with Journal(tmp_path / "journal", writable=True) as journal:
-        journal.write(Batch(samples=[sample(1.8e9 + t, t * t % 97) for t in range(1300)]))
-        (tmp_path / "totals.csv").write_text("".join(export(journal, "totals", None, None)))
+def test_exported_totals_can_be_scored(cli, path, tmp_path):
+    write(path, [sample(1.8e9 + t, t * t % 97) for t in range(1300)])
+    (tmp_path / "totals.csv").write_text(text(path, "totals"))
     score = cli("score", tmp_path / "totals.csv", "--base", "-1kW", "--json").json
     assert score["score"] == pytest.approx(1)
 
 
-async def test_retention_removes_only_what_is_old(tmp_path):
-    now_s, day_s = time.time(), 86_400
-    with Journal(tmp_path / "journal", writable=True) as journal:
-        old, recent = now_s - 3 * day_s, now_s - day_s
-        journal.write(
-            Batch(
-                [entry(old), entry(recent)],
-                [Request("old", old, 1, "set", 5, 5), Request("recent", recent, 2, "set", 5, 5)],
-                [sample(old - index) for index in range(12_000)] + [sample(recent)],
-            )
-        )
-        keeper = Recorder(journal.path, retention_days=2)
-        running = asyncio.create_task(keeper.run())
-        async with asyncio.timeout(30):
-            while len(journal.means(0, now_s, 1000)) > 1:
-                await asyncio.sleep(0.01)
-        keeper.close()
-        await running
-        assert journal.means(0, now_s, 1) == [sample(recent)]
-        assert journal.latest(10) == [entry(recent)]
-        assert [bool(journal.request(id)) for id in ("old", "recent")] == [False, True]
+def test_rows_read_the_same_from_the_tail_and_from_the_database(path):
+    saved = Checkpoint("fleet", "{}", 1.0, "boot", 2.0)
+
+    def everything():
+        with Journal(path) as journal:
+            found = (journal.latest(5), journal.request("a"), journal.checkpoint())
+            return *found, journal.blocks(), journal.means(0, 100, 10)
+
+    with closing(Writer(path)) as journal:
+        journal.append([entry(1), request("a"), block(), sample(1, 10), sample(3, 30)])
+        journal.append([entry(2), saved, block("cancelled")])
+        rows = ([entry(2), entry(1)], request("a"), saved, [block("cancelled")], [sample(2, 20)])
+        assert everything() == rows
+        journal.fold()
+        assert everything() == rows
 
 
-async def test_a_hung_disk_holds_nothing_up_and_the_queue_is_bounded(tmp_path, monkeypatch):
-    monkeypatch.setattr(recorder, "WRITE_WAIT_S", 0.05)
-    monkeypatch.setattr(recorder, "QUEUED_ROWS", 5)
-    awake, write = threading.Event(), Journal.write
-    monkeypatch.setattr(Journal, "write", lambda *args: awake.wait(30) and write(*args))
-    keeper, now_s = Recorder(tmp_path / "journal", retention_days=1), time.time()
-    keeper.add_entry(entry(now_s))
-    running = asyncio.create_task(keeper.run())
-    assert not await keeper.written()
-    for index in range(1, 20):
-        keeper.add_entry(entry(now_s + index))
+@pytest.mark.parametrize("cut", [0, 1, 40])
+def test_a_death_at_any_point_doubles_no_row_and_loses_only_a_torn_one(path, cut):
+    with closing(Writer(path)) as journal:
+        for index in range(5):
+            journal.append([entry(index)])
+        journal.fold()
+        journal.append([entry(5)])
+        journal.append([entry(6), sample(6)])
+        end = journal.unfolded_bytes
+    with tail_path(path).open("r+b") as tail:
+        tail.seek(end - cut)
+        tail.write(bytes(cut))
+    for _ in range(2):
+        with closing(Writer(path)) as journal, Journal(path) as reader:
+            assert journal.kept is None
+            assert [row.time_s for row in reader.latest(99)][::-1] == list(range(7 - bool(cut)))
+
+
+def test_a_block_does_not_outlive_a_lost_line_that_may_have_cancelled_it(path):
+    with closing(Writer(path)) as journal:
+        for row in (block(), block("cancelled"), entry(1)):
+            journal.append([row])
+    damaged = tail_path(path).read_bytes().replace(b"cancelled", b"\0" * 9)
+    tail_path(path).write_bytes(damaged)
+    with closing(Writer(path)) as journal, Journal(path) as reader:
+        assert [each.state for each in reader.blocks()] == ["missed"]
+        assert reader.latest(9) == [entry(1)]
+        assert journal.kept.read_bytes() == damaged
+
+
+@pytest.mark.parametrize(
+    ("ran_days", "date_days", "kept"),
+    [(0, 40, ["1970", "old", "new"]), (3, 0, ["old", "new"]), (3, 3, ["new"])],
+)
+def test_a_row_goes_only_when_two_clocks_call_it_old(path, monkeypatch, ran_days, date_days, kept):
+    start_s = 1.8e9
+    with closing(Writer(path)) as journal:
+        old = [sample(start_s - index) for index in range(6000)]
+        journal.append([request("1970", 0), request("old", start_s), *old])
+        journal.fold()
+        monkeypatch.setattr(writer, "monotonic", lambda: time.monotonic() + ran_days * DAY_S)
+        journal.append([request("new", start_s + ran_days * DAY_S)])
+        journal.fold()
+        journal.prune(2 * DAY_S, start_s + date_days * DAY_S, lambda: False)
+    with Journal(path) as journal:
+        assert [id for id in ("1970", "old", "new") if journal.request(id)] == kept
+        assert bool(journal.means(0, 9e9, 1e4)) == ("old" in kept)
+
+
+@pytest.mark.parametrize("table", ["sqlite_master", "checkpoint", "commands", "totals", None])
+async def test_a_damaged_file_is_kept_and_the_journal_goes_on(path, table):
+    now_s = time.time()
+    write(path, [entry(now_s), request("bid", now_s), block(), *map(sample, range(900))])
+    with closing(sqlite3.connect(path)) as db:
+        pages = dict(db.execute("SELECT name, rootpage FROM sqlite_master"), sqlite_master=1)
+    with path.open("r+b") as file:
+        if table:
+            file.seek((pages[table] - 1) * 4096)
+            file.write(bytes(4096))
+        else:
+            file.truncate(path.stat().st_size - 5000)
+
+    async with recording(path) as keeper:
+        await until(lambda: keeper.kept and not keeper.error)
+        keeper.add(entry(now_s + 1))
+        assert await keeper.written()
+        assert str(keeper.kept) in keeper.alarm().message
+        assert keeper.kept.stat().st_size > 40_000
+        readable = table != "sqlite_master"
+        assert bool(await keeper.find("bid")) == readable
+        assert len(await keeper.latest(9)) == 1 + (readable and table != "commands")
+        keeper.kept.unlink()
+        await keeper.written()
+        await until(lambda: keeper.alarm() is None)
+    with Journal(path) as journal:
+        journal.check(lambda: False)
+        assert journal.blocks() == [block()] * readable
+
+
+@pytest.mark.parametrize("name", ["notes.txt", "notes.txt/journal.sqlite", "."])
+async def test_a_path_that_cannot_be_a_journal_is_an_alarm_and_stays_as_it_is(tmp_path, name):
+    (tmp_path / "notes.txt").write_text("someone's notes")
+    async with recording(tmp_path / name) as keeper:
+        keeper.refuse_foreign()
+        keeper.add(entry(1))
         assert not await keeper.written()
-    assert "does not answer" in keeper.error
+        assert "dispatch goes on" in keeper.alarm().message
+        assert await keeper.latest(5) == [entry(1)]
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["someone's notes"]
 
-    awake.set()
-    keeper.close()
-    await running
+
+async def test_a_hung_disk_holds_nothing_up_and_the_queue_is_bounded(path, monkeypatch):
+    monkeypatch.setattr(recorder, "QUEUED_ROWS", 5)
+    asked, awake, append = threading.Event(), threading.Event(), Writer.append
+
+    def hang(*args, **more):
+        asked.set()
+        awake.wait(30)
+        append(*args, **more)
+
+    monkeypatch.setattr(Writer, "append", hang)
+    monkeypatch.setattr(recorder, "WRITE_WAIT_S", 0.05)
+    async with recording(path) as keeper:
+        keeper.add(entry(0))
+        await until(asked.is_set)
+        for index in range(1, 20):
+            keeper.add(entry(index))
+            assert not await keeper.written()
+        assert "does not answer" in keeper.error
+        awake.set()
     assert keeper.error is None
-    kept = [round(each.time_s - now_s) for each in await keeper.latest(100)]
-    assert kept == [19, 18, 17, 16, 15, 0]
+    assert [each.time_s for each in await keeper.latest(100)] == [19, 18, 17, 16, 15, 0]
 
 
-@pytest.mark.parametrize(
-    ("clocks", "hold_s"),
-    [
-        (Clocks(1100, "first", 150), 500),
-        (Clocks(5, "first", 150), 500),
-        (Clocks(9e9, "first", 150), 500),
-        (Clocks(1200, "second", 20), 400),
-        (Clocks(1001, "second", 30), 570),
-        (Clocks(5, "second", 20), 0),
-        (Clocks(2000, "second", 20), 0),
-        (Clocks(1100, "", 0), 500),
-    ],
-)
-def test_no_clock_renews_a_hold_time(clocks, hold_s):
-    command = Command(7, 0, "x", 10.0, {"a": 10.0}, 600.0, 1)
-    saved = checkpoint.save("fleet", command, Clocks(1000, "first", 50))
-    assert checkpoint.load(saved, clocks).hold_s == hold_s
-
-
-WELL = FleetStatus(
-    sequence=1,
-    command_kw=100,
-    hold_left_s=60,
-    accepted=True,
-    settled=True,
-    dispatched_kw=100,
-    shortfall_kw=0,
-    delivered_kw=100,
-    min_kw=-500,
-    max_kw=500,
-    accuracy_kw=0,
-    nodes=9,
-    expected_nodes=9,
-    parts=1,
-    links={"a": True, "b": True},
-    reserved_kw=0,
-    moving=False,
-    needs_aggregator=False,
-)
-
-
-@pytest.mark.parametrize(
-    ("change", "codes"),
-    [
-        ({}, []),
-        ({"shortfall_kw": -5}, ["shortfall"]),
-        ({"shortfall_kw": 5, "accuracy_kw": 10}, []),
-        ({"shortfall_kw": 50, "reserved_kw": 50}, ["reserved"]),
-        ({"links": {"a": True, "b": False}, "nodes": 8}, ["command_node_down", "nodes_missing"]),
-        ({"links": {"a": False, "b": False}, "nodes": 0}, ["no_contact"]),
-        ({"parts": 2, "needs_aggregator": True}, ["split", "needs_aggregator"]),
-    ],
-)
-def test_alarms(change, codes):
-    assert [alarm.code for alarm in fleet_alarms(replace(WELL, **change))] == codes
-
-
-def test_only_a_lasting_gap_in_delivery_is_an_alarm():
-    watch, behind = DeliveryWatch(), replace(WELL, delivered_kw=40)
-    for fleet, now, raised in [
-        (behind, 0, False),
-        (WELL, 20, False),
-        (behind, 21, False),
-        (behind, 50, False),
-        (behind, 51, True),
-        (WELL, 52, False),
-    ]:
-        watch.observe(fleet, now)
-        assert bool(watch.alarm) == raised
+async def test_a_command_is_synced_before_it_counts_as_written_and_totals_are_not(
+    path, monkeypatch
+):
+    synced = []
+    monkeypatch.setattr("aggregator.journal.tail._sync_data", synced.append)
+    async with recording(path) as keeper:
+        for row, syncs in ((sample(1), 0), (entry(1), 1), (block(), 2)):
+            keeper.add(row)
+            assert await keeper.written()
+            assert len(synced) == syncs

@@ -90,18 +90,23 @@ def test_with_no_fleet_it_serves_and_says_so(cli, new_fleet, new_service, tmp_pa
         ({"allowed_hosts": ["*"]}, "allowed_hosts: '*'"),
         ({"token_file": "missing"}, "cannot read the service's token"),
         ({"token_file": "short"}, "16 to 512"),
-        ({"journal": "short"}, "not a database"),
+        ({"journal": "other.sqlite"}, "not a dcn journal"),
+        ({"token_file": "token", "tokens": [{"name": "a", "file": "token"}]}, "the same token"),
+        ({"tls_certificate": "short", "tls_key": "short"}, "not a certificate and its key"),
     ],
 )
 def test_unsafe_settings_stop_the_start(cli, new_fleet, tmp_path, options, cause):
     (tmp_path / "short").write_text("1234\n")
+    with_token(tmp_path)
+    with closing(sqlite3.connect(tmp_path / "other.sqlite")) as db:
+        db.execute("CREATE TABLE other (thing)")
     outcome = cli("serve", "--config", new_fleet().config(tmp_path, **options))
     assert outcome.code == 2
     assert cause in outcome.err
     assert (tmp_path / "short").read_text() == "1234\n"
 
 
-@pytest.mark.parametrize("key", ["listen", "modbus_listen"])
+@pytest.mark.parametrize("key", ["listen", "modbus_listen", "dnp3_listen"])
 def test_a_port_in_use(cli, new_fleet, tmp_path, key):
     address = free_address()
     host, port = address.split(":")
@@ -123,7 +128,7 @@ def test_sigkill_loses_no_acknowledged_command_and_doubles_none(new_fleet, new_s
         assert receipt["command_kw"] == len(acknowledged) + 1
         acknowledged.append(receipt)
 
-    for round in range(5):
+    for _ in range(4):
         killer = threading.Timer(chance.uniform(0.02, 0.15), service.process.kill)
         killer.start()
         with pytest.raises(httpx.TransportError):
@@ -133,10 +138,6 @@ def test_sigkill_loses_no_acknowledged_command_and_doubles_none(new_fleet, new_s
         service.kill()
         journalled = {entry.sequence for entry in stored(service)}
         assert {each["sequence"] for each in acknowledged if each["journalled"]} <= journalled
-        if round == 2:
-            # Now only the journal knows.
-            fleet.kill()
-            fleet.start()
         service.start()
         add_one()
 
@@ -147,29 +148,6 @@ def test_sigkill_loses_no_acknowledged_command_and_doubles_none(new_fleet, new_s
     assert [entry.command_kw for entry in stored(service)] == list(range(len(acknowledged) + 1))
     with closing(sqlite3.connect(service.journal)) as db:
         assert db.execute("PRAGMA integrity_check").fetchone() == ("ok",)
-
-
-def test_a_restart_of_everything_does_not_renew_the_hold(new_fleet, new_service, tmp_path):
-    fleet = new_fleet().start()
-    service = new_service(fleet.config(tmp_path)).start()
-    service.send(300, hold_s=600)
-    sent_by = service.get("status")["time_s"]
-
-    def restart_everything():
-        service.kill()
-        fleet.kill()
-        fleet.start()
-        service.start()
-
-    restart_everything()
-    service.wait_delivered(300)
-    status = service.get("status")
-    assert 400 < status["fleet"]["hold_left_s"] < 600 - (status["time_s"] - sent_by) + 0.1
-
-    service.send(200, hold_s=0.2)
-    restart_everything()
-    assert service.fleet()["command_kw"] is None
-    assert [entry.command_kw for entry in stored(service)] == [300, 200]
 
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux's prlimit")

@@ -16,12 +16,12 @@ export function hasToken() {
   return Boolean(sessionStorage.getItem("token"));
 }
 
-export async function request(path, { body, timeoutMs = 10_000 } = {}) {
+export async function request(path, { body, method = body ? "POST" : "GET", timeoutMs = 10_000 } = {}) {
   const headers = {};
   if (hasToken()) headers.Authorization = `Bearer ${sessionStorage.getItem("token")}`;
   if (body) headers["Content-Type"] = "application/json";
   const response = await fetch(`api/v1/${path}`, {
-    method: body ? "POST" : "GET",
+    method,
     headers,
     body: body && JSON.stringify(body),
     signal: AbortSignal.timeout(timeoutMs),

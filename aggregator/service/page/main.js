@@ -1,20 +1,17 @@
-// Polls the service and fills in the page. Text only ever goes in as text.
+// Polls the service and fills in the page.
 
 import { call, hasToken, request, setToken } from "./api.js";
 import { createChart } from "./chart.js";
-import { duration, moment, power } from "./format.js";
+import { showDetails } from "./details.js";
+import { $, make, put, row } from "./dom.js";
+import { both, duration, moment, power } from "./format.js";
 import { createOrderForm } from "./order.js";
+import { createScheduleList, isOpen } from "./schedule.js";
 
 const STALE_AFTER_MS = 3500;
-const SOURCES = { http: "Page, CLI or API", modbus: "SCADA", fleet: "Learnt from the fleet" };
-
-const $ = (id) => document.getElementById(id);
-const put = (id, text) => {
-  // An unchanged alert that is written again would be read out again.
-  if ($(id).textContent !== text) $(id).textContent = text;
+const SOURCES = {
+  http: "Page, CLI or API", modbus: "MODBUS", dnp3: "DNP3", schedule: "Schedule", fleet: "Learnt from the fleet",
 };
-const make = (tag, text, className = "") =>
-  Object.assign(document.createElement(tag), { textContent: text, className });
 
 // Repeats an action, never two at once. The result asks for a run now.
 function repeat(action, periodMs) {
@@ -41,31 +38,51 @@ function repeat(action, periodMs) {
 let answeredAt = Date.now();
 let latest = null;
 let heard = null;
+let history = null;
+let blocks = [];
+let caller = null;
 
 const draw = createChart($("chart"));
 const offerForm = createOrderForm(() => refreshAll());
-const span = () => Number(document.querySelector("[name=span]:checked").value);
+const showSchedule = createScheduleList(() => refreshAll());
+const chosen = () => document.querySelector("[name=span]:checked");
+const span = () => Number(chosen().value);
+
+function redraw() {
+  if (history) draw(history, blocks.filter(isOpen), Number(chosen().dataset.ahead ?? span()));
+}
 
 const refreshStatus = repeat(async () => {
   const snapshot = await call("status", { timeoutMs: STALE_AFTER_MS });
+  caller ??= await call("caller");
   const changed = snapshot.fleet.sequence !== latest?.fleet.sequence;
   answeredAt = Date.now();
   latest = snapshot;
   if (inContact(snapshot)) heard = { snapshot, at: answeredAt };
   showTotals(heard?.snapshot.fleet ?? snapshot.fleet);
+  showDetails(heard?.snapshot.fleet ?? snapshot.fleet, snapshot.notes);
   showAlarms(snapshot.alarms);
   showFreshness();
-  if (changed) refreshCommands();
+  if (changed) {
+    refreshCommands();
+    refreshSchedule();
+  }
 }, () => 1000);
-const refreshHistory = repeat(
-  async () => draw(await call(`history?span_s=${span()}`, { timeoutMs: 30_000 })),
-  () => Math.min(300_000, (span() * 1000) / 300),
-);
+const refreshHistory = repeat(async () => {
+  history = await call(`history?span_s=${span()}`, { timeoutMs: 30_000 });
+  redraw();
+}, () => Math.min(300_000, (span() * 1000) / 300));
+const refreshSchedule = repeat(async () => {
+  blocks = (await call("schedule")).blocks;
+  showSchedule(blocks, caller?.may_command);
+  redraw();
+}, () => 5000);
 const refreshCommands = repeat(async () => showCommands(await call("commands?limit=8")), () => 10_000);
 
 function refreshAll() {
   refreshStatus();
   refreshHistory();
+  refreshSchedule();
   refreshCommands();
 }
 
@@ -90,13 +107,14 @@ function showFreshness() {
   // The service lists the worst alarm first.
   $("freshness").className = `pill ${stale ? "critical" : latest.alarms[0]?.severity ?? "good"}`;
   document.title = stale ? "Stale · dcn fleet" : `${power(latest.fleet.delivered_kw)} · dcn fleet`;
-  offerForm(stale ? null : latest.fleet);
+  offerForm(stale ? null : latest.fleet, caller);
 }
 
 function showTotals(fleet) {
   const commanded = fleet.command_kw != null;
   const known = fleet.delivered_kw != null;
   const links = Object.values(fleet.links);
+  const gap = power(fleet.delivered_kw - fleet.command_kw, { signed: true });
   const alarmed = (code) => latest.alarms.some((alarm) => alarm.code === code);
 
   put("command", commanded ? power(fleet.command_kw) : known ? "Released" : "–");
@@ -105,7 +123,7 @@ function showTotals(fleet) {
     : known ? "Inverters run on their own" : "");
   put("delivered", power(fleet.delivered_kw));
   put("delivered-note", commanded && known
-    ? `${power(fleet.delivered_kw - fleet.command_kw, { signed: true })} from the command`
+    ? fleet.delivered ? "As commanded" : `${gap} from the command`
     : "Measured at the inverters");
   put("shortfall", power(commanded ? fleet.shortfall_kw : null));
   put("shortfall-note", commanded ? `${power(fleet.dispatched_kw)} dispatched` : "No command");
@@ -144,19 +162,20 @@ function showAlarms(alarms) {
 function showCommands(entries) {
   $("commands").replaceChildren(...entries.map((entry) => {
     const change = entry.action === "delta" ? ` (${power(entry.requested_kw, { signed: true })})` : "";
-    const row = document.createElement("tr");
-    row.append(
+    const command = both(entry.command_kw, entry.reactive_kvar) + change;
+    return row(
       make("td", moment(entry.time_s)),
-      make("td", entry.action === "release" ? "Release" : power(entry.command_kw) + change),
+      make("td", entry.action === "release" ? "Release" : command),
       make("td", entry.hold_s == null ? "–" : duration(entry.hold_s), "wide"),
       make("td", SOURCES[entry.source] ?? entry.source),
+      make("td", [entry.who, entry.origin].filter(Boolean).join(" at ") || "–", "wide"),
     );
-    return row;
   }));
   put("journal-note", entries.length ? "" : "No commands yet.");
 }
 
 function askForToken() {
+  caller = null;
   put("login-result", hasToken() ? "The service does not accept that token." : "");
   put("freshness", "Locked");
   $("freshness").className = "pill";
@@ -170,6 +189,7 @@ $("login").addEventListener("submit", (event) => {
   // A header cannot carry other characters, and no token has them.
   setToken($("token").value.trim().replace(/[^!-~]/g, "?"));
   $("token").value = "";
+  caller = null;
   $("login").hidden = true;
   $("fleet").hidden = false;
   answeredAt = Date.now();

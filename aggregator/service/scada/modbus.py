@@ -1,85 +1,78 @@
-"""The MODBUS TCP server through which a SCADA system commands the fleet.
-
-docs/aggregator.md has the register map. Values of two registers have the high word first.
-"""
+"""The MODBUS TCP server through which a SCADA system commands the fleet."""
 
 import asyncio
 import math
 import socket
 import struct
-import time
+from contextvars import ContextVar
 from typing import Any
 
 import structlog
-from pydantic import ValidationError
 from pymodbus.constants import ExcCodes
+from pymodbus.pdu import ModbusPDU
 from pymodbus.server import ModbusTcpServer
 from pymodbus.server.requesthandler import ServerRequestHandler
 from pymodbus.simulator import DataType, SimData, SimDevice
 
-from aggregator.alarms import CODES, in_contact
-from aggregator.orders import Order, RefusedError, Release, Send, Snapshot, UnreachableError
-from aggregator.service.desk import Desk
+from aggregator.orders import Snapshot
+from aggregator.service.desk import Sender
+from aggregator.service.door import Door, peer_host
+from aggregator.service.scada.points import POINTS
+from aggregator.service.scada.station import PATIENCE_S, Station, Verdict, Write, as_typed
+from dcn.settings.aggregator import ServiceSettings
 
-COMMAND, HOLD, RELEASE = 0, 2, 3
+COMMAND, RELEASE, REACTIVE, BOTH = 0, 3, 46, 100
+"""The registers at which a write may begin."""
 MAX_CONNECTIONS = 32
-MAX_PENDING_WRITES = 32
-_LAYOUT = struct.Struct(">f 2H 5f 3I 4H")
-_REGISTERS = _LAYOUT.size // 2
+_REGISTERS = BOTH + 5
 _READS, _WRITES = (3, 4), (6, 16)
 _MAX_FRAME_LENGTH = 254
+_LEAST_KW = 1e-3
+"""Less than a watt is how an integer looks, and many a float with its words swapped."""
+_FORMATS = {"float32": ">f", "uint32": ">I", "uint16": ">H"}
+_EXCEPTIONS = {
+    Verdict.DONE: None,
+    Verdict.WILD: ExcCodes.ILLEGAL_VALUE,
+    Verdict.REFUSED: ExcCodes.ILLEGAL_VALUE,
+    Verdict.BUSY: ExcCodes.DEVICE_BUSY,
+    Verdict.UNREACHABLE: ExcCodes.GATEWAY_PATH_UNAVIABLE,
+    Verdict.UNCONFIRMED: ExcCodes.GATEWAY_NO_RESPONSE,
+}
+# pymodbus does not tell a device's action which connection is asking.
+_master: ContextVar[Sender] = ContextVar("master")
 
 
-def registers(snapshot: Snapshot, heartbeat: int) -> list[int]:
-    fleet = snapshot.fleet
-    if not in_contact(fleet):
-        state = 0
-    elif fleet.command_kw is None:
-        state = 1
-    else:
-        state = 3 if fleet.settled else 2
-    severities = {alarm.severity for alarm in snapshot.alarms}
-    command, *totals = (
-        math.nan if power_kw is None else power_kw
-        for power_kw in (
-            fleet.command_kw,
-            fleet.delivered_kw,
-            fleet.dispatched_kw,
-            fleet.shortfall_kw,
-            fleet.min_kw,
-            fleet.max_kw,
-        )
-    )
-    data = _LAYOUT.pack(
-        command,
-        0,
-        0,
-        *totals,
-        round(fleet.hold_left_s),
-        min(fleet.nodes, 2**32 - 1),
-        fleet.expected_nodes,
-        state,
-        2 if "critical" in severities else len(severities),
-        sum(1 << CODES.index(alarm.code) for alarm in snapshot.alarms),
-        heartbeat % 65_536,
-    )
-    return list(struct.unpack(f">{_REGISTERS}H", data))
+def registers(snapshot: Snapshot, low_first: bool) -> list[int]:
+    memory = [0] * _REGISTERS
+    for point in POINTS:
+        value = point.read(snapshot)
+        if point.kind == "float32":
+            value = math.nan if value is None else value
+        else:
+            value = min(round(value or 0), 2**32 - 1)
+        data = struct.pack(_FORMATS[point.kind], value)
+        words = struct.unpack(f">{len(data) // 2}H", data)
+        memory[point.register : point.register + len(words)] = words[::-1] if low_first else words
+    memory[BOTH : BOTH + 4] = memory[COMMAND : COMMAND + 2] + memory[REACTIVE : REACTIVE + 2]
+    return memory
 
 
-def order_from(address: int, values: list[int]) -> Order | ExcCodes:
+def write_from(address: int, values: list[int], low_first: bool) -> Write | ExcCodes:
     """A command comes whole in one write, so that half of a float is never dispatched."""
-    if address == RELEASE and len(values) == 1:
-        return Release() if values[0] == 1 else ExcCodes.ILLEGAL_VALUE
-    if address != COMMAND or len(values) not in (HOLD, HOLD + 1):
+    if (address, len(values)) == (RELEASE, 1):
+        return Write(release=True) if values[0] == 1 else ExcCodes.ILLEGAL_VALUE
+    if len(values) not in {COMMAND: (2, 3), REACTIVE: (2,), BOTH: (4, 5)}.get(address, ()):
         return ExcCodes.ILLEGAL_ADDRESS
-    (power_kw,) = struct.unpack(">f", struct.pack(">2H", *values[:HOLD]))
-    if 0 < abs(power_kw) < 1e-9:
-        # What an integer, or a round float with its words swapped, looks like.
+    pairs = (values[at : at + 2] for at in range(0, len(values) - 1, 2))
+    data = (struct.pack(">2H", *(pair[::-1] if low_first else pair)) for pair in pairs)
+    numbers = [as_typed(struct.unpack(">f", each)[0]) for each in data]
+    if any(0 < abs(number) < _LEAST_KW for number in numbers):
         return ExcCodes.ILLEGAL_VALUE
-    try:
-        return Send(power_kw=float(f"{power_kw:.7g}"), hold_s=sum(values[HOLD:]) or None)
-    except ValidationError:
-        return ExcCodes.ILLEGAL_VALUE
+    return Write(
+        power_kw=None if address == REACTIVE else numbers[0],
+        reactive_kvar=None if address == COMMAND else numbers[-1],
+        hold_s=values[-1] if len(values) % 2 else None,
+    )
 
 
 class _StrictHandler(ServerRequestHandler):
@@ -89,47 +82,66 @@ class _StrictHandler(ServerRequestHandler):
     port as the body of an HTTP request.
     """
 
+    def __init__(self, server: "_Server") -> None:
+        super().__init__(server, None, None, None)  # type: ignore[no-untyped-call]
+        self._door = server.door
+
+    def connection_made(self, transport: Any) -> None:
+        self._socket: asyncio.Transport = transport
+        self._master = Sender("modbus", None, peer_host(transport), PATIENCE_S, self._gone)
+        super().connection_made(transport)
+        self._door.admit(transport)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._door.left(self._socket)
+        super().connection_lost(exc)
+
+    async def _gone(self) -> bool:
+        return self._socket.is_closing()
+
+    async def handle_request(self, pdu: ModbusPDU, addr: tuple[Any, ...] | None = None) -> None:
+        _master.set(self._master)
+        await super().handle_request(pdu, addr)
+
     def callback_data(self, data: bytes, addr: tuple[Any, ...] | None = None) -> int:
         used = 0
         while len(data) - used >= 6:
             protocol, length = struct.unpack_from(">2H", data, used + 2)
             if protocol != 0 or not 2 <= length <= _MAX_FRAME_LENGTH:
-                self.close()
+                self._socket.close()
                 return len(data)
             end = used + 6 + length
             if end > len(data):
                 break
+            self._door.heard(self._socket)
             super().callback_data(data[used:end], addr)
             used = end
         return used
 
 
 class _Server(ModbusTcpServer):
+    door: Door
+
     def callback_new_connection(self) -> ServerRequestHandler:
-        # The oldest goes, because masters that reboot leave their connections half open.
-        if len(self.active_connections) >= MAX_CONNECTIONS:
-            next(iter(self.active_connections.values())).close()
-        return _StrictHandler(self, None, None, None)  # type: ignore[no-untyped-call]
+        return _StrictHandler(self)
 
 
-class ScadaServer:
-    def __init__(self, desk: Desk) -> None:
-        self._desk = desk
-        self._pending = 0
+class ModbusPort:
+    def __init__(self, station: Station, settings: ServiceSettings) -> None:
+        self._station = station
         block = SimData(0, count=_REGISTERS, values=0, datatype=DataType.REGISTERS)
         # Id 0 answers as any unit.
         self._modbus = _Server(SimDevice(0, [block], action=self._access))
-        self._listener: asyncio.Server | None = None
+        self.door = self._modbus.door = Door("modbus", MAX_CONNECTIONS)
+        self.configure(settings)
 
-    async def start(self, sock: socket.socket) -> None:
+    def configure(self, settings: ServiceSettings) -> None:
+        self._low_first = settings.modbus_word_order == "low-first"
+        self.door.allow(settings.modbus_allow)
+
+    async def listen(self, sock: socket.socket) -> asyncio.Server:
         loop = asyncio.get_running_loop()
-        self._listener = await loop.create_server(self._modbus.handle_new_connection, sock=sock)
-
-    def close(self) -> None:
-        if self._listener:
-            self._listener.close()
-        for connection in list(self._modbus.active_connections.values()):
-            connection.close()
+        return await loop.create_server(self._modbus.handle_new_connection, sock=sock)
 
     async def _access(
         self,
@@ -141,31 +153,17 @@ class ScadaServer:
         values: list[int] | list[bool] | None,
     ) -> ExcCodes | None:
         if function in _READS:
-            memory[:_REGISTERS] = registers(self._desk.snapshot(), int(time.monotonic()))
+            memory[:_REGISTERS] = registers(self._station.look(), self._low_first)
             return None
         if function not in _WRITES:
             return ExcCodes.ILLEGAL_FUNCTION
         if not values:
             # pymodbus reads a single register back, for its reply to the write.
             return None
-        order = order_from(address, list(values))
-        if isinstance(order, ExcCodes):
+        write = write_from(address, list(values), self._low_first)
+        if isinstance(write, ExcCodes):
             structlog.get_logger().warning(
-                "MODBUS write refused", reason=order.name, address=address, values=values[:4]
+                "MODBUS write refused", reason=write.name, address=address, values=values[:5]
             )
-            return order
-        return await self._submit(order)
-
-    async def _submit(self, order: Order) -> ExcCodes | None:
-        if self._pending >= MAX_PENDING_WRITES:
-            return ExcCodes.DEVICE_BUSY
-        self._pending += 1
-        try:
-            receipt = await self._desk.submit(order, "modbus")
-        except UnreachableError:
-            return ExcCodes.GATEWAY_PATH_UNAVIABLE
-        except RefusedError:
-            return ExcCodes.ILLEGAL_VALUE
-        finally:
-            self._pending -= 1
-        return None if receipt.accepted else ExcCodes.GATEWAY_NO_RESPONSE
+            return write
+        return _EXCEPTIONS[await self._station.submit(write, _master.get())]
