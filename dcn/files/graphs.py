@@ -7,10 +7,11 @@ edges and labels of published topologies, and which cannot name a line.
 import html
 import json
 import re
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.parsers import expat
 
 from dcn.files.text import MEGABYTE, decode, fault, quote, read_bytes
@@ -38,7 +39,37 @@ class Topology:
     """Each has `source` and `target`, and may have `directed`, `one_way` and `delay_ms`."""
 
 
-def read_topology(path: Path, encoding: str | None = None) -> Topology:
+class Limits(NamedTuple):
+    nodes: int = sys.maxsize
+    edges: int = sys.maxsize
+
+
+_NO_LIMITS = Limits()
+
+
+class _Tally:
+    """Counts while a file is parsed, so that one that is too big is refused early."""
+
+    def __init__(self, path: Path, limits: Limits) -> None:
+        self._path, self._limits = path, limits
+        self._ids: set[str] = set()
+        self._edges = 0
+
+    def add(self, kind: str, values: dict[str, Any], line: int | None = None) -> None:
+        if kind == "edge":
+            self._edges += 1
+        else:
+            # A node with no id is a fault of its own, but must not be free.
+            self._ids.add(str(values.get("id", len(self._ids))))
+        for found, limit, what in (
+            (len(self._ids), self._limits.nodes, "nodes"),
+            (self._edges, self._limits.edges, "edges"),
+        ):
+            if found > limit:
+                raise fault(self._path, line, f"the graph is over the limit of {limit:,} {what}")
+
+
+def read_topology(path: Path, encoding: str | None = None, limits: Limits = _NO_LIMITS) -> Topology:
     data = read_bytes(path, MAX_GRAPH_BYTES)
     if declared := re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w.-]+)", data):
         # If these bytes spell the declaration, they are not the UTF-16 that it may claim.
@@ -48,11 +79,11 @@ def read_topology(path: Path, encoding: str | None = None) -> Topology:
     if not text.strip():
         raise fault(path, None, "the file is empty")
     reader = {".gml": _gml, ".json": _node_link}.get(path.suffix.lower(), _graphml)
-    return reader(path, text)
+    return reader(path, text, limits)
 
 
-def _graphml(path: Path, text: str) -> Topology:
-    topology = Topology()
+def _graphml(path: Path, text: str, limits: Limits) -> Topology:
+    topology, tally = Topology(), _Tally(path, limits)
     parser = expat.ParserCreate(namespace_separator=" ")
     body = text.lstrip()
     skipped = text.count("\n", 0, len(text) - len(body))
@@ -74,6 +105,7 @@ def _graphml(path: Path, text: str) -> Topology:
             topology.directed = attributes.get("edgedefault") == "directed"
         elif tag in ("node", "edge"):
             item = Item(line, (defaults if tag == "edge" else {}) | attributes)
+            tally.add(tag, attributes, line)
             (topology.nodes if tag == "node" else topology.edges).append(item)
         inside.append((tag, attributes, item))
         characters.clear()
@@ -113,14 +145,16 @@ def _gml_tokens(text: str) -> Iterator[tuple[int, str]]:
         line += token.count("\n")
 
 
-def _gml(path: Path, text: str) -> Topology:
-    topology = Topology()
+def _gml(path: Path, text: str, limits: Limits) -> Topology:
+    topology, tally = Topology(), _Tally(path, limits)
     inside: list[tuple[str, Item]] = []
     tokens = _gml_tokens(text)
     seen = False
     for line, token in tokens:
         if token == "]" and inside:
-            inside.pop()
+            key, item = inside.pop()
+            if len(inside) == 1 and key in ("node", "edge"):
+                tally.add(key, item.values, item.line)
             continue
         key, value = token.lower(), next(tokens, (line, "]"))[1]
         if not re.fullmatch(r"[^\W\d]\w*", key) or value in ("]", '"'):
@@ -142,9 +176,21 @@ def _gml(path: Path, text: str) -> Topology:
     return topology
 
 
-def _node_link(path: Path, text: str) -> Topology:
+def _node_link(path: Path, text: str, limits: Limits) -> Topology:
+    parsed, listed = _Tally(path, limits), _Tally(path, limits)
+
+    def counted(values: dict[str, Any]) -> dict[str, Any]:
+        """The parser does not say which list an object is in, but its keys do."""
+        if "source" in values and "target" in values:
+            parsed.add("edge", values)
+        elif "id" in values or "node_id" in values:
+            # Mesh maps call it node_id.
+            values.setdefault("id", values.get("node_id"))
+            parsed.add("node", values)
+        return values
+
     try:
-        data = json.loads(text)
+        data = json.loads(text, object_hook=counted)
     except json.JSONDecodeError as error:
         raise fault(path, error.lineno, f"not valid JSON: {error.msg}") from None
     except (RecursionError, ValueError):
@@ -158,6 +204,7 @@ def _node_link(path: Path, text: str) -> Topology:
         values = node if isinstance(node, dict) else {"id": node}
         # D3's links count the nodes from 0 when those have no ids.
         topology.nodes.append(Item(None, {"id": index} | values))
+        listed.add("node", topology.nodes[-1].values)
     for number, edge in enumerate(edges, 1):
         if not isinstance(edge, dict):
             raise fault(path, None, f'link {number} must be an object with "source" and "target"')

@@ -4,10 +4,11 @@ import math
 from collections.abc import Collection
 from pathlib import Path
 
-from dcn.files.graphs import SUFFIXES, Item, Topology, read_topology
-from dcn.files.tables.records import Schema, read_records
+from dcn.files.graphs import SUFFIXES, Item, Limits, Topology, read_topology
+from dcn.files.tables.records import MAX_RECORDS, Schema, read_records
 from dcn.files.tables.table import TableFile
 from dcn.files.text import count, fault, hint, listing, quote, warn
+from dcn.fleet.members import MAX_NODES, refuse_too_many
 from dcn.fleet.model import Link
 from dcn.settings.fields import node_id
 
@@ -21,7 +22,8 @@ def read_links(source: TableFile, nodes: Collection[str]) -> tuple[tuple[Link, .
     """The links, and any further nodes that a graph file declares."""
     path = source.file
     if path.suffix.lower() in SUFFIXES:
-        return _from_graph(path, read_topology(path, source.encoding), nodes)
+        topology = read_topology(path, source.encoding, Limits(MAX_NODES, MAX_RECORDS))
+        return _from_graph(path, topology, nodes)
     schema = Schema(
         required=("from", "to"),
         optional=("one_way", "delay_ms"),
@@ -65,6 +67,7 @@ def _from_graph(
 ) -> tuple[tuple[Link, ...], list[str]]:
     names = _names(path, topology.nodes, nodes)
     relays = [name for name in names.values() if name not in nodes]
+    refuse_too_many(path, None, len(nodes) + len(relays))
     if names and len(relays) == len(names):
         raise fault(
             path,
@@ -100,22 +103,45 @@ def _text(path: Path, item: Item, key: str) -> str:
 
 def _names(path: Path, declared: list[Item], nodes: Collection[str]) -> dict[str, str]:
     """By id, the name in the fleet. Many tools number the nodes and put the name in a label."""
-    items: dict[str, Item] = {}
+    items: dict[str, list[Item]] = {}
     for item in declared:
-        name = _text(path, item, "id")
-        if items.setdefault(name, item) is not item:
-            raise fault(path, item.line, f"duplicate node id {quote(name)}")
+        items.setdefault(_text(path, item, "id"), []).append(item)
+    repeated = {name: each for name, each in items.items() if len(each) > 1}
+    names = _by_label(path, items, nodes) or {name: name for name in items}
+    if repeated:
+        line = next(iter(repeated.values()))[1].line
+        warn(path, line, f"nodes that are listed more than once count once: {listing(repeated, 3)}")
+    return names
+
+
+def _label(item: Item, key: str) -> str:
+    value = item.values.get(key)
+    return "" if value is None else str(value).strip()
+
+
+def _by_label(
+    path: Path, items: dict[str, list[Item]], nodes: Collection[str]
+) -> dict[str, str] | None:
     by_id = sum(name in nodes for name in items)
     for key in ("label", "name"):
-        labels = {str(item.values.get(key, "")).strip() for item in declared}
+        labelled = {
+            name: {_label(item, key): item for item in each} for name, each in items.items()
+        }
+        labels = {label for each in labelled.values() for label in each} - {""}
         matching = sum(label in nodes for label in labels)
-        unique = len(labels - {""}) == len(declared)
+        for name, each in labelled.items():
+            each.pop("", None)
+            if len(each) > 1 and matching > by_id:
+                cause = f"node {quote(name)} is listed with the {key}s {listing(each, 3)}"
+                line = list(each.values())[1].line
+                raise fault(path, line, f"{cause}: keep one, or give each its own id")
+        unique = len(labels) == len(items) and all(len(each) == 1 for each in labelled.values())
         if matching and matching >= by_id and unique:
-            return {name: _text(path, item, key) for name, item in items.items()}
+            return {name: _text(path, each.popitem()[1], key) for name, each in labelled.items()}
         if matching > by_id:
             cause = f"the nodes' {key}s repeat or are missing, so name the fleet's nodes by id"
             raise fault(path, None, cause)
-    return {name: name for name in items}
+    return None
 
 
 def _merge(links: list[Link]) -> tuple[Link, ...]:

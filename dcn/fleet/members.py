@@ -1,7 +1,7 @@
 """A fleet's nodes, from the table of devices and the optional table of nodes."""
 
 import typing
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Literal, TypeVar, cast
 
@@ -48,7 +48,13 @@ _DEVICES = Schema(
     optional=tuple(n for n in _DEVICE_COLUMNS if n not in (*_NAMED_FIRST, "id", "simulation")),
     numeric=_numeric(_DEVICE_COLUMNS),
     is_row=lambda cells: cells[2].lower() in typing.get_args(Kind),
-    aliases={"node_id": "node", "device_id": "device", "rated_power_kw": "rated_kw"},
+    aliases={
+        "node_id": "node",
+        "device_id": "device",
+        "rated_power_kw": "rated_kw",
+        "rated_power_kva": "rated_kva",
+        "min_power_kw": "min_kw",
+    },
     may_be_blank=frozenset({"rated_kw"}),
 )
 
@@ -58,16 +64,30 @@ def read_members(devices: TableFile, nodes: TableFile | None) -> dict[str, Fleet
     members = {name: FleetNode(name, tuple(each)) for name, each in by_node.items()}
     if nodes is not None:
         members |= _read_nodes(nodes, members)
-    if len(members) > MAX_NODES:
-        raise fault(devices.file, None, f"the fleet is over the limit of {MAX_NODES:,} nodes")
     return members
+
+
+def refuse_too_many(path: Path, line: int | None, nodes: int) -> None:
+    if nodes > MAX_NODES:
+        raise fault(path, line, f"the fleet is over the limit of {MAX_NODES:,} nodes")
+
+
+def _counted(source: TableFile, schema: Schema, known: Iterable[str] = ()) -> list[Record]:
+    """The records, refused at the first node too many and before anything is built of them."""
+    nodes: set[object] = set(known)
+    records = []
+    for record in read_records(source, schema):
+        nodes.add(record.values["node"])
+        refuse_too_many(source.file, record.line, len(nodes))
+        records.append(record)
+    return records
 
 
 def _read_devices(source: TableFile) -> dict[str, list[DeviceSettings]]:
     path = source.file
     by_node: dict[str, list[DeviceSettings]] = {}
     lines: dict[str, int] = {}
-    for record in read_records(source, _DEVICES):
+    for record in _counted(source, _DEVICES):
         line = record.line
         try:
             node = node_id(record.values["node"])
@@ -117,7 +137,7 @@ def _read_nodes(source: TableFile, members: dict[str, FleetNode]) -> dict[str, F
         is_row=lambda cells: cells[0] in members,
         aliases={"node_id": "node"},
     )
-    for line, values in read_records(source, schema):
+    for line, values in _counted(source, schema, members):
         limits = {name: values.pop(name) for name in SiteLimits.model_fields if name in values}
         row = _validate(_NodeRow, values, path, line)
         for what, value in (("node id", row.node), ("address", row.address)):

@@ -66,6 +66,32 @@ def test_irradiance(shared_data, name, column, most, negative):
 
 
 @pytest.mark.parametrize(
+    ("name", "rows", "step_s", "most", "as_table"),
+    [
+        ("weather/tmy_45.000_8.000_2005_2023.epw", 8760, 3600, 971, {"column": 14, "step_s": 3600}),
+        ("weather/tmy_45.000_8.000_2005_2023.csv", 8760, 3600, 971, {"column": "G(h)"}),
+        ("weather/surfrad-slv16001.dat", 1440, 60, 580.3, {"column": 9, "step_s": 60}),
+        (
+            "weather/SRML-day-EUPO1801.txt",
+            1440,
+            60,
+            179,
+            {"column": 3, "step_s": 60, "first_line": 2},
+        ),
+        ("weather/cams_radiation_1min_verbose.csv", 4, 60, 815.358, {"column": "GHI"}),
+        ("irradiance/srrl_tmy3_20120517_1min.csv", 1440, 60, 1269.9, {"column": "GHI"}),
+    ],
+)
+def test_weather_by_pvlib_and_as_a_table(shared_data, name, rows, step_s, most, as_table):
+    pytest.importorskip("pvlib")
+    sun = load_irradiance(IrradianceSettings(file=shared_data / name))
+    assert list(sun.times_s) == list(range(0, rows * step_s, step_s))
+    assert max(sun.values) == pytest.approx(most)
+    table = load_irradiance(IrradianceSettings(file=shared_data / name, **as_table))
+    assert (table.times_s, list(table.values)) == (sun.times_s, pytest.approx(sun.values))
+
+
+@pytest.mark.parametrize(
     ("name", "nodes", "edges", "repeats", "diameter"),
     [("Colt.graphml", 153, 191, 14, 20), ("Cogentco.gml", 197, 245, 2, 28)],
 )

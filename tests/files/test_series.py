@@ -20,16 +20,6 @@ def timed(*stamps, header="Time,RegD"):
     return "\n".join([header, *(f"{t},{v}" for t, v in zip(stamps, VALUES, strict=True))])
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "record.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_series(path, **options)
-
-    return read
-
-
 SAME = {
     "clean": CLEAN,
     "bom": CLEAN.encode("utf-8-sig"),
@@ -222,7 +212,7 @@ def test_workbooks(tmp_path):
     with pytest.raises(InputError, match="set sheet to one of 'August', 'August Copy'"):
         read_series(path, 3)
     assert list(read_series(path, 3, sheet="august").values) == VALUES
-    with pytest.raises(InputError, match=r":2: '=1\+1' is not a finite number"):
+    with pytest.raises(InputError, match=r":2: the formula '=1\+1' was never calculated"):
         read_series(path, 3, sheet="August Copy")
 
 

@@ -153,7 +153,7 @@ def test_real_addresses_limits_and_relays(load, tmp_path, capsys):
         ({"devices": DEVICES.replace("rated_kw", "rated")}, "csv:1: column 'rated' has no unit"),
         ({"devices": DEVICES.replace("min_kw", "minn_kw")}, "csv:1: unknown column.*min_kw"),
         ({"devices": DEVICES.replace("min_kw", "rated_mw")}, "csv:1: both"),
-        ({"devices": DEVICES.replace(HEADER, HEADER + ",,,MW,\n")}, "csv:2: the unit 'MW'"),
+        ({"devices": DEVICES.replace(HEADER, HEADER + ",,,MW,\n")}, "csv:1: .*'kw' and 'MW'"),
         ({"devices": DEVICES.removeprefix(HEADER)}, "csv:2: add a header"),
         ({"devices": "a,x,wind,5\nb,y,pv,5"}, "csv:1: kind must be"),
         ({"devices": HEADER}, "there are no devices"),
@@ -238,7 +238,6 @@ def test_ids_may_mix_numbers_and_strings(load):
         ("gml", "graph [ node [ id 1 ] ]", "none of its nodes"),
         ("json", '{"nodes": [],\n"links": [}', ":2: not valid JSON"),
         ("json", "[]", "not node-link JSON"),
-        ("json", '{"nodes": [1, "1"], "links": []}', "duplicate node id '1'"),
     ],
 )
 def test_bad_graph_files(load, suffix, text, message):

@@ -1,18 +1,27 @@
 """A regulation signal or a frequency record, as commands: base + band × value."""
 
+import math
 import re
 from dataclasses import dataclass
+from statistics import median_low
 from typing import Self
 
 from pydantic import Field, model_validator
 
 from dcn.files.sections import KeyedError, PowerKw
-from dcn.files.series.reader import Series, SeriesSettings, load_series
+from dcn.files.series.extract import read_samples
+from dcn.files.series.options import SeriesSettings
+from dcn.files.series.reader import Series, to_series
+from dcn.files.series.samples import Samples
 from dcn.files.text import fault, warn
 from dcn.units import MAX_KW
 
 _PLAUSIBLE_DEVIATION = 0.1
 """Beyond a tenth off nominal there is no grid left, so the column or the nominal is wrong."""
+_BAND = 1.05
+"""Published signals overshoot a little."""
+_FAR_BEYOND_BAND = 10
+_NEAR_NOMINAL_HZ = 2
 
 
 class SignalSettings(SeriesSettings):
@@ -49,23 +58,71 @@ class Signal:
 
 
 def load_signal(settings: SignalSettings) -> Signal:
-    series, path = load_series(settings), settings.file
-    low, high = min(series.values), max(series.values)
-    span = f"the values run from {low:g} to {high:g}"
+    samples = read_samples(settings)
     nominal_hz, droop_pct = settings.nominal_hz, settings.droop_pct
-    if nominal_hz is not None and droop_pct is not None:
-        if max(nominal_hz - low, high - nominal_hz) > _PLAUSIBLE_DEVIATION * nominal_hz:
-            raise fault(
-                path, None, f"{span}, which is no frequency near nominal_hz = {nominal_hz:g}"
-            )
-        series = series.map(lambda hz: droop(hz, nominal_hz, droop_pct, settings.deadband_hz))
-    elif _is_frequency(series.name, low, high, settings.band_kw):
-        raise fault(path, None, f"{span}, like a grid's frequency: set nominal_hz and droop_pct")
-    elif abs(settings.base_kw) + abs(settings.band_kw) * max(high, -low) > MAX_KW:
-        raise fault(path, None, f"{span}, which makes commands beyond 1,000 GW")
-    elif max(high, -low) > 1.05 and abs(settings.band_kw) != 1:
-        warn(path, None, f"{span}, so commands go beyond the band")
+    if nominal_hz is None or droop_pct is None:
+        series = _in_bands(samples, settings)
+    else:
+        series = _in_hz(samples, nominal_hz).map(
+            lambda hz: droop(hz, nominal_hz, droop_pct, settings.deadband_hz)
+        )
     return Signal(series, settings.base_kw, settings.band_kw)
+
+
+def _in_hz(samples: Samples, nominal_hz: float) -> Series:
+    if unit := samples.unit:
+        if unit.quantity not in ("frequency", "fraction"):
+            raise samples.unit_fault(", which is no frequency: check the column")
+        samples.scale(unit.factor * (nominal_hz if unit.quantity == "fraction" else 1))
+    low, high = ((1 + side * _PLAUSIBLE_DEVIATION) * nominal_hz for side in (-1, 1))
+    if not samples.drop_strays(low, high, "grid frequency"):
+        cause = f"{samples.span()}, which is no frequency near nominal_hz = {nominal_hz:g}"
+        raise fault(samples.path, samples.line_outside(low, high), cause)
+    return to_series(samples)
+
+
+def _in_bands(samples: Samples, settings: SignalSettings) -> Series:
+    path, band_kw = samples.path, abs(settings.band_kw)
+    if _is_frequency(samples, band_kw):
+        cause = f"{samples.span()}, like a grid's frequency: set nominal_hz and droop_pct"
+        raise fault(path, None, cause)
+    normalised = _check_unit(samples, settings)
+    values = samples.present()
+    within = [value for value in values if abs(value) <= _FAR_BEYOND_BAND]
+    if normalised and 0 < max(map(abs, within), default=0) <= _BAND:
+        samples.drop_strays(-_FAR_BEYOND_BAND, _FAR_BEYOND_BAND, "value of a signal from -1 to 1")
+    series = to_series(samples)
+    largest = max(map(abs, series.values))
+    if abs(settings.base_kw) + band_kw * largest > MAX_KW:
+        raise fault(path, None, f"{samples.span()}, which makes commands beyond 1,000 GW")
+    if normalised and largest > _BAND:
+        line = samples.line_outside(-_BAND, _BAND)
+        warn(path, line, f"{samples.span()}, so commands go beyond the band")
+    return series
+
+
+def _check_unit(samples: Samples, settings: SignalSettings) -> bool:
+    """Whether the values are shares of the band. If they have a unit, the band converts it."""
+    unit, band_kw = samples.unit, abs(settings.band_kw)
+    if unit is None:
+        return band_kw != 1
+    if unit.quantity == "fraction":
+        samples.scale(unit.factor)
+        return True
+    if unit.quantity in ("power", "energy"):
+        own_kw = unit.factor / (samples.interval_h() if unit.quantity == "energy" else 1)
+        if math.isclose(band_kw, own_kw, rel_tol=1e-5):
+            return False
+        signed_kw = math.copysign(own_kw, settings.band_kw)
+        advice = f"to command the powers that it holds, set band_kw = {signed_kw:g}"
+        if band_kw == 1:
+            raise samples.unit_fault(f", and a band of 1 kW would read it as kW: {advice}")
+        advice = f"; {advice}"
+    else:
+        advice = ""
+    what = f"and each 1 of that asks for {settings.band_kw:g} kW{advice}"
+    warn(samples.path, None, f"{samples.unit_text()}, {what}")
+    return False
 
 
 def droop(frequency_hz: float, nominal_hz: float, droop_pct: float, deadband_hz: float) -> float:
@@ -75,7 +132,15 @@ def droop(frequency_hz: float, nominal_hz: float, droop_pct: float, deadband_hz:
     return share if error_hz >= 0 else 0.0 - share
 
 
-def _is_frequency(name: str, low: float, high: float, band_kw: float) -> bool:
-    near = any(nominal - 2 < low and high < nominal + 2 for nominal in (50, 60))
+def _is_frequency(samples: Samples, band_kw: float) -> bool:
+    unit, values = samples.unit, samples.present()
+    if unit is not None and unit.quantity != "frequency":
+        return False
+    scale = unit.factor if unit else 1
+    # A dropout must not disguise it.
+    nominal = 50 if median_low(values) * scale < 55 else 60
+    near = sum(abs(value * scale - nominal) < _NEAR_NOMINAL_HZ for value in values)
+    dropouts = values.count(0) + len(values) // 100
     # With a band of 1 kW the file holds kW, and 50 is as likely as any.
-    return near and (band_kw != 1 or re.search("hz|freq", name, re.IGNORECASE) is not None)
+    named = unit is not None or re.search("hz|freq", samples.name, re.IGNORECASE) is not None
+    return near >= max(len(values) - dropouts, len(values) / 2) and (band_kw != 1 or named)

@@ -2,10 +2,11 @@
 
 import math
 import re
-from collections.abc import Iterable
+from array import array
+from collections.abc import Collection, Iterable, Sequence
 
-from dcn.files.tables.table import Table
-from dcn.files.text import quote
+from dcn.files.tables.table import HEAD_ROWS, Table
+from dcn.files.text import fault, quote
 
 BLANKS = frozenset(
     {"", "n/a", "#n/a", "na", "n.a.", "null", "\\n", "-", "--", "---", "\N{EN DASH}", "\N{EM DASH}"}
@@ -15,6 +16,8 @@ NO_READING = BLANKS | {"nan", "none", "missing", "?"}
 """The same for a logger's record. Anywhere else, NaN is an error."""
 SENTINELS = frozenset({-999.0, -999.9, -6999.0, -7999.0, -9900.0, -9999.0, -9999.9, -99999.0})
 """Numbers by which loggers and weather files mean that there is no reading."""
+MAX_READING = 1e13
+SHEET_ERROR = re.compile(r"#(?:DIV/0!|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!|N/A)")
 
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 _SPELLINGS = {
@@ -78,3 +81,44 @@ def _usual_mark(table: Table, text: str) -> str:
             'set decimal = "." or decimal = ","'
         )
     return usual
+
+
+def read_numbers(
+    table: Table,
+    cells: list[str],
+    lines: Sequence[int],
+    *,
+    missing: Collection[float] = (),
+    largest: float = MAX_READING,
+    percent: float = 0.01,
+) -> "array[float]":
+    """A logger's column, with NaN for what is marked as missing. `percent` is the worth of 1%."""
+    sample = cells[:: len(cells) // 2000 + 1]
+    mark = decimal_mark(table, sample) or decimal_mark(
+        table, (cell for _, row in table.head[-HEAD_ROWS // 2 :] for cell in row)
+    )
+    quick = mark or ("," if table.delimiter == ";" else ".")
+    numbers = array("d")
+    for cell in cells:
+        # float() does for nearly every cell, at a tenth of the cost of the full rules.
+        try:
+            number = float(cell if quick == "." else cell.replace(".", "x").replace(",", "."))
+        except ValueError:
+            number = math.nan
+        if not -largest < number < largest or "_" in cell:
+            try:
+                number = _careful_number(table, cell.strip(), mark, percent)
+                if abs(number) > largest:
+                    raise ValueError(f"{quote(cell.strip())} is too large to be a reading")
+            except ValueError as error:
+                raise fault(table.path, lines[len(numbers)], str(error)) from None
+        numbers.append(math.nan if number in missing else number)
+    return numbers
+
+
+def _careful_number(table: Table, cell: str, mark: str | None, percent: float) -> float:
+    if cell.lower() in NO_READING:
+        return math.nan
+    if cell.endswith("%") and is_number(cell):
+        return float(f"{parse_number(table, cell[:-1], mark) * percent:.15g}")
+    return parse_number(table, cell, mark)

@@ -2,22 +2,26 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from functools import cache
 from typing import NamedTuple
 
-from dcn.errors import InputError
-from dcn.files.tables.numbers import BLANKS, decimal_mark, is_number, parse_number
-from dcn.files.tables.table import Row, Table, TableFile, read_table, squash
-from dcn.files.text import LEGACY_ENCODING, closest, fault, listing, quote, warn
-from dcn.units import KW_PER_UNIT, to_kw
+from dcn.files.tables.columns import Columns, Schema, find_columns, needs_header, unit_of
+from dcn.files.tables.numbers import BLANKS, SHEET_ERROR, decimal_mark, parse_number
+from dcn.files.tables.table import Row, Table, TableFile, read_table
+from dcn.files.tables.units import Unit, parse_unit, squash
+from dcn.files.text import LEGACY_ENCODING, fault, listing, quote, warn
+
+__all__ = ["MAX_RECORDS", "Record", "Schema", "read_records"]
 
 MAX_RECORDS = 1_000_000
 
 _REMARKS = frozenset({"note", "notes", "comment", "comments", "remarks", "description"})
 _TOTALS = re.compile(r"(grand |sub)?(totals?|sum|count|average|mean)($|[\s:])", re.IGNORECASE)
-_UNIT_ENDING = re.compile(r"_(kw|kwh|kva|pct|s|ms|kw_per_s)$")
-_UNIT = re.compile(r"|[kmg]?(wh?|va)|kw/s|%|pct|ms|s|-")
+_COMMENT = re.compile(r"#(\s|#|$)")
+_WITH_UNIT = re.compile(r"(.*\d)\s*([^\d\s.,)][^\d]*)")
+_THREE_DIGITS_ON = re.compile(r"[.,，．]\d{3}(?!\d)")
+"""Only such a number can need the others to tell its decimal mark."""
 _MISSING_NUMBER = -9999
 
 
@@ -27,152 +31,106 @@ class Record(NamedTuple):
     """Without the cells that are blank."""
 
 
-@dataclass(frozen=True)
-class Schema:
-    required: tuple[str, ...]
-    optional: tuple[str, ...]
-    numeric: frozenset[str]
-    is_row: Callable[[list[str]], bool]
-    """Whether the required cells, in order, look like a record and not like a title or footer."""
-    aliases: Mapping[str, str] = field(default_factory=dict)
-    may_be_blank: frozenset[str] = frozenset()
-    """Required columns that some rows leave empty. The caller knows which rows."""
-
-    def spellings(self) -> dict[str, tuple[str, str]]:
-        """By squashed header: the column, and the unit of power that the header states."""
-        names = {name: name for name in self.required + self.optional} | dict(self.aliases)
-        table: dict[str, tuple[str, str]] = {}
-        for spelling, name in names.items():
-            if match := re.fullmatch(r"(.*_)k(wh?|va)", spelling):
-                table |= {squash(match[1] + u[:-1] + match[2]): (name, u) for u in KW_PER_UNIT}
-            else:
-                table[squash(spelling)] = (name, "kw")
-        return table
-
-
-class _Layout(NamedTuple):
-    header: Row | None
-    first_line: int
-    columns: dict[str, tuple[int, str]]
-    """Each column's position and unit."""
-
-
-def read_records(source: TableFile, schema: Schema) -> list[Record]:
-    spellings = schema.spellings()
-    table, layout = read_table(
+def read_records(source: TableFile, schema: Schema) -> Iterator[Record]:
+    """One at a time, so that a caller's limit stops the reading."""
+    table, columns = read_table(
         source,
-        lambda table: _find_layout(table, schema, spellings),
-        names=spellings,
+        lambda table: find_columns(table, schema),
+        is_name=schema.is_name,
         max_rows=MAX_RECORDS,
     )
-    rows = _body(table, layout, schema)
-    _check_other_columns(table, layout, rows)
-    numeric = [index for name, (index, _) in layout.columns.items() if name in schema.numeric]
-    mark = decimal_mark(table, {cells[index] for _, cells in rows for index in numeric})
-    if table.guessed_encoding:
-        _check_code_page(table, layout, schema, rows)
-    records = []
-    for line, cells in rows:
-        values: dict[str, str | float] = {}
-        for name, (index, unit) in layout.columns.items():
-            cell = cells[index]
-            required = name in schema.required and name not in schema.may_be_blank
-            if not cell and required:
-                raise fault(table.path, line, f"{name} is empty")
-            if not required and cell.lower() in BLANKS:
-                continue
-            if name not in schema.numeric:
-                values[name] = unicodedata.normalize("NFC", cell)
-                continue
-            try:
-                number = _number(table, name, cell, unit, mark)
-            except ValueError as error:
-                raise fault(table.path, line, f"{name}: {error}") from None
-            if cell.startswith("-9999") and number == _MISSING_NUMBER and not required:
-                warn(table.path, line, f"{name} is -9999, which is read as not given")
-            else:
-                values[name] = number
-        records.append(Record(line, values))
-    return records
+    numeric = [each.place for name, each in columns.by_name.items() if name in schema.numeric]
+
+    @cache
+    def mark() -> str | None:
+        return decimal_mark(
+            table, {cells[n] for _, cells in _rows(table, columns) for n in numeric}
+        )
+
+    units = {name: unit_of(name) for name in columns.by_name}
+    unseen = _other_columns(columns)
+    ignored: dict[int, str] = {}
+    accented = False
+    for row in _body(table, columns, schema):
+        if table.sheet is not None:
+            _check_sheet(table, columns, schema, row[0])
+        for place in [place for place in unseen if row[1][place]]:
+            ignored[place] = unseen.pop(place)
+        record = _record(table, columns, schema, row, units, mark)
+        if table.guessed_encoding:
+            accented = _check_code_page(table, record, warned=accented)
+        yield record
+    if ignored:
+        names = listing(name for _, name in sorted(ignored.items()))
+        what = f"columns that are not settings are ignored: {names}"
+        warn(table.path, columns.header[0][0], what)
 
 
-def _find_layout(table: Table, schema: Schema, spellings: dict[str, tuple[str, str]]) -> _Layout:
-    def named(row: Row) -> int:
-        return len({spellings[key][0] for key in map(squash, row[1]) if key in spellings})
-
-    header = max(table.head, key=named)
-    line, cells = header
-    needed = f"the columns {', '.join(schema.required)}"
-    if named(header) < min(2, len(schema.required)):
-        return _without_header(table, schema)
-    columns: dict[str, tuple[int, str]] = {}
-    for index, cell in enumerate(cells):
-        if squash(cell) in spellings:
-            name, unit = spellings[squash(cell)]
-            if name in columns:
-                first = cells[columns[name][0]]
-                raise fault(table.path, line, f"both {quote(first)} and {quote(cell)} are {name}")
-            columns[name] = (index, unit)
-    for cell in cells:
-        if cell and squash(cell) not in spellings:
-            absent = [name for name in schema.required + schema.optional if name not in columns]
-            _refuse_near_miss(table, line, cell, absent)
-    for name in schema.required:
-        if name not in columns:
-            raise fault(table.path, line, f"there is no column {name}: the header needs {needed}")
-    return _Layout(header, line + 1, columns)
-
-
-def _without_header(table: Table, schema: Schema) -> _Layout:
-    size = len(schema.required)
-    full = [(line, cells) for line, cells in table.head if len(cells) >= size and all(cells[:size])]
-    if not any(schema.is_row(cells[:size]) for _, cells in full):
-        cause = f"found no header with the columns {', '.join(schema.required)}"
-        raise fault(table.path, table.head[0][0], cause)
-    numbers = [index for index, name in enumerate(schema.required) if name in schema.numeric]
-    # A row with its numbers in place is a record even if it is a bad one.
-    line, cells = next(
-        (line, cells)
-        for line, cells in full
-        if schema.is_row(cells[:size]) or any(is_number(cells[index]) for index in numbers)
-    )
-    if any(cells[size:]):
-        raise _needs_header(table, line, schema)
-    if full[0][0] < line:
-        what = f"skipped {quote(' '.join(full[0][1]))}, and read {', '.join(schema.required)}"
-        warn(table.path, full[0][0], what + " by position")
-    return _Layout(None, line, {name: (n, "kw") for n, name in enumerate(schema.required)})
+def _record(
+    table: Table,
+    columns: Columns,
+    schema: Schema,
+    row: Row,
+    units: dict[str, Unit],
+    mark: Callable[[], str | None],
+) -> Record:
+    line, cells = row
+    values: dict[str, str | float] = {}
+    for name, (place, unit) in columns.by_name.items():
+        cell = cells[place]
+        required = name in schema.required and name not in schema.may_be_blank
+        if not cell and required:
+            raise fault(table.path, line, f"{name} is empty")
+        if not required and cell.lower() in BLANKS:
+            continue
+        if name not in schema.numeric:
+            if SHEET_ERROR.fullmatch(cell):
+                raise fault(table.path, line, f"{name} is the spreadsheet error {quote(cell)}")
+            values[name] = unicodedata.normalize("NFC", cell)
+            continue
+        if not required and re.fullmatch(rf"{_MISSING_NUMBER}([.,]0*)?", cell):
+            warn(table.path, line, f"{name} is {_MISSING_NUMBER}, which is read as not given")
+            continue
+        try:
+            values[name] = _number(table, cell, unit, units[name], mark)
+        except ValueError as error:
+            raise fault(table.path, line, f"{name}: {error}") from None
+    return Record(line, values)
 
 
-def _needs_header(table: Table, line: int, schema: Schema) -> InputError:
-    cause = f"add a header: without one, only {', '.join(schema.required)} can be told apart"
-    return fault(table.path, line, cause)
+def _number(
+    table: Table, cell: str, unit: Unit, wanted: Unit, mark: Callable[[], str | None]
+) -> float:
+    """A cell may state a unit of its own."""
+    match = _WITH_UNIT.fullmatch(cell)
+    if match and (own := parse_unit(match[2])):
+        if own.quantity != wanted.quantity:
+            raise ValueError(f"{quote(cell)} is in a unit that is not one of {wanted.quantity}")
+        cell, unit = match[1], own
+    number = parse_number(table, cell, mark() if _THREE_DIGITS_ON.search(cell) else None)
+    # Rounding undoes the binary error of the product, so that 3.62 MW is 3620 kW exactly.
+    return float(f"{number * unit.factor / wanted.factor:.15g}") + 0.0
 
 
-def _refuse_near_miss(table: Table, line: int, header: str, absent: list[str]) -> None:
-    """A misspelt limit that was merely ignored would be a limit that does not hold."""
-    for name in absent:
-        if squash(header) == squash(_UNIT_ENDING.sub("", name)):
-            raise fault(table.path, line, f"column {quote(header)} has no unit: call it {name}")
-    if match := closest(re.sub(r"\W+", "_", header).strip("_"), absent, cutoff=0.8):
-        cause = f"unknown column {quote(header)}: rename it {match}, or to nothing like that"
-        raise fault(table.path, line, cause)
+def _width(columns: Columns) -> int:
+    return max((len(cells) for _, cells in columns.header), default=len(columns.by_name))
 
 
-def _body(table: Table, layout: _Layout, schema: Schema) -> list[Row]:
-    header = layout.header[1] if layout.header else None
-    width = len(header or schema.required)
-    rows = []
+def _rows(table: Table, columns: Columns) -> Iterator[Row]:
+    """Those below the header, but for comments and the header itself in files that were joined."""
+    headers, width = [cells for _, cells in columns.header], _width(columns)
     for line, raw in table.rows():
         cells = [cell.strip() for cell in raw]
-        if line >= layout.first_line and cells != header and not re.match(r"#(\s|#|$)", cells[0]):
-            rows.append((line, cells + [""] * (width - len(cells))))
-    if header and rows and _is_units_row(table, layout, rows[0]):
-        del rows[0]
-    required = [layout.columns[name][0] for name in schema.required]
+        if line >= columns.first_line and cells not in headers and not _COMMENT.match(cells[0]):
+            yield line, cells + [""] * (width - len(cells))
+
+
+def _body(table: Table, columns: Columns, schema: Schema) -> Iterator[Row]:
+    width = _width(columns)
+    required = [columns.by_name[name].place for name in schema.required]
 
     def is_remark(cells: list[str]) -> bool:
-        if schema.is_row([cells[index] for index in required]):
+        if schema.is_row([cells[place] for place in required]):
             return False
         filled = [cell for cell in cells if cell]
         # A sentence with a comma in it spreads over two cells.
@@ -180,77 +138,52 @@ def _body(table: Table, layout: _Layout, schema: Schema) -> list[Row]:
         aside = " " in filled[0] or filled[0][0] == "#" or not cells[required[0]]
         return bool(_TOTALS.match(filled[0])) or sentence or (aside and len(filled) == 1)
 
-    footer = None
-    while rows and is_remark(rows[-1][1]):
-        footer = rows.pop()
-    if footer:
-        table.warn_of_footer(footer)
-    rows = [row for row in rows if not (row[1][0].startswith("#") and is_remark(row[1]))]
-    for row in rows:
-        if header is None and any(row[1][width:]):
-            raise _needs_header(table, row[0], schema)
-        table.refuse_overflow(row, width)
-    return rows
+    # Remarks are a footer only if no record follows them.
+    remarks: list[Row] = []
+    for row in _rows(table, columns):
+        if is_remark(row[1]):
+            remarks.append(row)
+            continue
+        for each in [*(each for each in remarks if not each[1][0].startswith("#")), row]:
+            if not columns.header and any(each[1][width:]):
+                raise needs_header(table, each[0], schema)
+            table.refuse_overflow(each, width)
+            yield each
+        remarks.clear()
+    if remarks:
+        table.warn_of_footer(remarks[0])
 
 
-def _is_units_row(table: Table, layout: _Layout, row: Row) -> bool:
-    """A second header row, of units. They must be those that the first one states."""
-    line, cells = row
-    units = [cell.strip("()[] ").lower() for cell in cells]
-    if not all(_UNIT.fullmatch(unit) for unit in units) or not any(len(u) > 1 for u in units):
-        return False
-    for name, (index, stated) in layout.columns.items():
-        given = units[index].removesuffix("h").replace("va", "w")
-        if given in KW_PER_UNIT and given != stated:
-            cause = f"the unit {quote(cells[index])} is not the one in the header of {name}"
-            raise fault(table.path, line, cause)
-    return True
+def _other_columns(columns: Columns) -> dict[int, str]:
+    used = {column.place for column in columns.by_name.values()}
+    return {
+        place: name or f"number {place + 1}"
+        for _, cells in reversed(columns.header)
+        for place, name in enumerate(cells)
+        if place not in used and squash(name) not in _REMARKS
+    }
 
 
-def _check_other_columns(table: Table, layout: _Layout, rows: list[Row]) -> None:
-    if layout.header is None:
-        return
-    line, header = layout.header
-    used = {index for index, _ in layout.columns.values()}
-    others = [
-        name or f"number {index + 1}"
-        for index, name in enumerate(header)
-        if index not in used and squash(name) not in _REMARKS and any(c[index] for _, c in rows)
-    ]
-    if others:
-        warn(table.path, line, f"columns that are not settings are ignored: {listing(others)}")
+def _check_sheet(table: Table, columns: Columns, schema: Schema, line: int) -> None:
+    table.refuse_uncalculated(line, (column.place for column in columns.by_name.values()))
+    merged = table.sheet.merged.get(line, {}) if table.sheet else {}
+    for name, (place, _) in columns.by_name.items():
+        # A name merged over rows is that of each. A number might be each one's, or their sum.
+        if place in merged and name in schema.numeric and merged[place].lower() not in BLANKS:
+            cause = f"{name} is part of a merged cell, {quote(merged[place])}"
+            raise fault(table.path, line, f"{cause}: unmerge it, and give each cell its own value")
 
 
-def _check_code_page(table: Table, layout: _Layout, schema: Schema, rows: list[Row]) -> None:
+def _check_code_page(table: Table, record: Record, *, warned: bool) -> bool:
     """Go on only where the guess gives the odd accent of a Western European word."""
-    columns = [index for name, (index, _) in layout.columns.items() if name not in schema.numeric]
-    cells = [(line, cells[index]) for line, cells in rows for index in columns]
-    accented = [(line, cell) for line, cell in cells if not cell.isascii()]
-    for line, cell in accented:
+    for cell in record.values.values():
+        if not isinstance(cell, str) or cell.isascii():
+            continue
         if re.search(r"[^\x00-\x7f]{3}|[^\x00-\x7f\w’–]|[ªº²³¹¼½¾]", cell):
-            raise _unknown_code_page(table, line, cell)
-    if accented:
-        line, cell = accented[0]
-        warn(
-            table.path,
-            line,
-            f"not UTF-8, so read as {LEGACY_ENCODING}: if {quote(cell)} is wrong, set encoding",
-        )
-
-
-def _unknown_code_page(table: Table, line: int, cell: str) -> InputError:
-    cause = f'{quote(cell)} is not UTF-8: save the file as UTF-8, or set encoding, such as "cp1251"'
-    return fault(table.path, line, cause)
-
-
-def _number(table: Table, name: str, cell: str, unit: str, mark: str | None) -> float:
-    """A cell may repeat its column's unit, and a power may state another."""
-    if name.endswith("_pct"):
-        cell = cell.removesuffix("%")
-    elif name.endswith(("_kw", "_kwh", "_kva")):
-        ending = {"w": "[wW]p?", "h": "[wW]h", "a": "(?:VA|va)"}[name[-1]]
-        if match := re.fullmatch(rf"(.*\d)\s*([kKMG]?){ending}", cell):
-            cell, unit = match[1], match[2] + "w"
-    elif name.endswith(("_ms", "_s")):
-        cell = re.sub(rf"(?<=\d)\s*{name.rpartition('_')[2]}$", "", cell)
-    return to_kw(parse_number(table, cell, mark), unit)
+            advice = 'save the file as UTF-8, or set encoding, such as "cp1251"'
+            raise fault(table.path, record.line, f"{quote(cell)} is not UTF-8: {advice}")
+        if not warned:
+            what = f"read as {LEGACY_ENCODING}: if {quote(cell)} is wrong, set encoding"
+            warn(table.path, record.line, f"not UTF-8, so {what}")
+            warned = True
+    return warned

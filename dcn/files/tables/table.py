@@ -1,23 +1,24 @@
 """The one reader of tables: CSV, TSV and xlsx as rows of text, each with its line number.
 
-`records.py` makes devices, nodes and links of the rows, and `series.py` values over time.
+`records.py` makes devices, nodes and links of the rows, and `dcn.files.series` values over time.
 """
 
 import csv
 import re
-import unicodedata
-from collections.abc import Callable, Collection, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from dcn.errors import InputError
 from dcn.files.sections import Section
-from dcn.files.tables.workbook import read_sheets
+from dcn.files.tables.delimiters import find_delimiter
+from dcn.files.tables.workbook import Sheet, read_sheets
 from dcn.files.text import MEGABYTE, decode, fault, listing, quote, read_bytes, warn
 
 MAX_TABLE_BYTES = 250 * MEGABYTE
@@ -25,7 +26,6 @@ MAX_ROWS = 5_000_000
 HEAD_ROWS = 400
 """How many rows are looked at to find the delimiter, the header and the kinds of column."""
 
-_DELIMITERS = "\t;|, "
 _CHUNK = 1 << 20
 
 Row = tuple[int, list[str]]
@@ -39,6 +39,8 @@ class TableFile(Section):
     sheet: str | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
+    first_line: int | None = Field(default=None, ge=1, le=MAX_ROWS)
+    """Where the table starts: its header, or without one its first row."""
 
     @model_validator(mode="before")
     @classmethod
@@ -50,35 +52,72 @@ class TableFile(Section):
 class Table:
     path: Path
     decimal: str | None
+    first_line: int | None
     text: str = ""
     delimiter: str = ""
     guessed_encoding: bool = False
-    sheet: str | None = None
-    sheet_rows: list[Row] = field(default_factory=list)
+    sheet: Sheet | None = field(default=None, repr=False)
 
     def rows(self) -> Iterator[Row]:
         """Every row that is not blank. For speed, cells keep the spaces around them."""
+        line = first = self.first_line or 1
         if self.sheet is not None:
-            yield from self.sheet_rows
+            yield from (row for row in self.sheet.rows() if row[0] >= first)
             return
-        lines = _lines(self.text)
-        if self.delimiter == " ":
-            lines = (line.strip() for line in lines)
-        reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True, strict=True)
-        line = 1
+        reader = self._reader(islice(_lines(self.text), first - 1, None), strict=True)
         try:
             for cells in reader:
                 if cells and (cells[0].strip() or "".join(cells).strip()):
                     yield line, cells
-                line = reader.line_num + 1
+                line = reader.line_num + first
         except csv.Error:
             cause = 'a quote (") is left open or has text after it, or a cell is far too long'
-            raise fault(self.path, line, cause) from None
+            advice = "; if the table starts below this, set first_line" if line < HEAD_ROWS else ""
+            raise fault(self.path, line, cause + advice) from None
+
+    def _reader(self, lines: Iterable[str], *, strict: bool) -> Any:
+        if self.delimiter == " ":
+            lines = (line.strip() for line in lines)
+        return csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True, strict=strict)
 
     @cached_property
     def head(self) -> list[Row]:
-        first = islice(self.rows(), HEAD_ROWS)
-        return [(line, [cell.strip() for cell in cells]) for line, cells in first]
+        return _stripped(islice(self.rows(), HEAD_ROWS))
+
+    @cached_property
+    def above(self) -> list[Row]:
+        """The last rows before `first_line`. They are no data, but may still state a unit."""
+        first = self.first_line or 1
+        if self.sheet is not None:
+            rows = takewhile(lambda row: row[0] < first, self.sheet.rows())
+            return _stripped(deque(rows, HEAD_ROWS))
+        lines = deque(enumerate(islice(_lines(self.text), first - 1), 1), HEAD_ROWS)
+        longest = csv.field_size_limit()
+        return _stripped(
+            (line, next(self._reader([text[:longest]], strict=False)))
+            for line, text in lines
+            if text.strip()
+        )
+
+    def spread(self, row: Row) -> list[str]:
+        """A header row, with the text of a merged cell in each column that it spans."""
+        line, cells = row
+        if self.sheet is None:
+            return cells
+        merged = self.sheet.merged.get(line, {})
+        width = max(len(cells), max(merged, default=-1) + 1)
+        return [merged.get(n) or "".join(cells[n : n + 1]) for n in range(width)]
+
+    def refuse_uncalculated(self, line: int, columns: Iterable[int] | None = None) -> None:
+        formulas = self.sheet.uncalculated.get(line, {}) if self.sheet else {}
+        for column in formulas if columns is None else columns:
+            if column in formulas:
+                raise fault(
+                    self.path,
+                    line,
+                    f"the formula {quote(formulas[column])} was never calculated: "
+                    "open the workbook in a spreadsheet program, recalculate it and save it",
+                )
 
     def warn_of_footer(self, row: Row) -> None:
         text = quote(" ".join(row[1]).strip())
@@ -91,8 +130,8 @@ class Table:
             raise fault(
                 self.path,
                 line,
-                f"this row has {len(cells)} cells and the table has {width} columns: "
-                f"put quotes around a cell that holds {quote(self.delimiter)}",
+                f"this row has {len(cells)} cells and the table has {width} columns: put quotes "
+                f"around a cell that holds {quote(self.delimiter)}, or name every column",
             )
 
 
@@ -100,52 +139,80 @@ def read_table(
     source: TableFile,
     find_layout: Callable[[Table], Layout],
     *,
-    names: Collection[str] = (),
+    is_name: Callable[[str], bool] | None = None,
     max_rows: int = MAX_ROWS,
 ) -> tuple[Table, Layout]:
     """Open a table. Of a workbook's sheets, it is the one in which `find_layout` succeeds.
 
-    `names` are squashed headers to expect, which give the delimiter away.
+    `is_name` knows the headers to expect, which give the delimiter away.
     """
     path = source.file
     data = read_bytes(path, MAX_TABLE_BYTES)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise fault(path, None, "this workbook is .xls or has a password: save it as .xlsx or CSV")
     if not data.startswith(b"PK\x03\x04"):
-        table = _text_table(source, data, names, max_rows)
+        table = _text_table(source, data, is_name, max_rows)
         return table, find_layout(table)
-    found, faults = [], []
-    for name, rows in read_sheets(path, data, source.sheet, max_rows):
-        table = Table(path, source.decimal, sheet=name, sheet_rows=rows)
+    found, faults = {}, []
+    for sheet in read_sheets(path, data, source.sheet, max_rows):
+        table = Table(path, source.decimal, source.first_line, sheet=sheet)
         try:
-            found.append((table, find_layout(table)))
+            if table.head:
+                found[sheet.name] = table, _layout_of_sheet(table, find_layout)
         except InputError as error:
-            faults.append((len(rows), InputError(f"{error} (sheet {quote(name)})")))
+            faults.append((sheet.size_bytes, InputError(f"{error} (sheet {quote(sheet.name)})")))
     if len(found) > 1:
-        sheets = listing(table.sheet for table, _ in found)
-        raise fault(path, None, f"several sheets could be meant: set sheet to one of {sheets}")
+        cause = f"several sheets could be meant: set sheet to one of {listing(found)}"
+        raise fault(path, None, cause)
     if found:
-        return found[0]
+        return found.popitem()[1]
     if faults:
         raise max(faults, key=lambda each: each[0])[1]
-    raise fault(path, None, "the workbook is empty")
+    raise _empty(source, "workbook")
 
 
-def _text_table(source: TableFile, data: bytes, names: Collection[str], max_rows: int) -> Table:
-    text, guessed = decode(source.file, data, source.encoding)
+def _layout_of_sheet(table: Table, find_layout: Callable[[Table], Layout]) -> Layout:
+    try:
+        return find_layout(table)
+    except InputError:
+        # Formulas with no results hide what their columns hold.
+        for line, _ in table.head[:-1] or table.head:
+            table.refuse_uncalculated(line)
+        raise
+
+
+def refuse_too_many_lines(path: Path, text: str, max_rows: int = MAX_ROWS) -> None:
     if text.count("\n") > max_rows + HEAD_ROWS:
-        raise fault(source.file, None, f"the table is over the limit of {max_rows:,} rows")
+        raise fault(path, None, f"the table is over the limit of {max_rows:,} rows")
+
+
+def _text_table(
+    source: TableFile, data: bytes, is_name: Callable[[str], bool] | None, max_rows: int
+) -> Table:
+    text, guessed = decode(source.file, data, source.encoding)
+    refuse_too_many_lines(source.file, text, max_rows)
     if declared := re.match(r'"?sep=([\t;|, ])"?[;,\t]*\n', text, re.IGNORECASE):
         delimiter, text = declared[1], text[declared.end() - 1 :]
     else:
-        lines = [line for line in islice(_lines(text), HEAD_ROWS) if line.strip()]
-        delimiter = _by_header(lines, names) or _by_rows(lines, source.decimal)
+        skip = (source.first_line or 1) - 1
+        lines = [line for line in islice(_lines(text), skip, skip + HEAD_ROWS) if line.strip()]
+        delimiter = find_delimiter(lines, is_name, source.decimal)
     if '" ' in text and delimiter != " ":
         text = re.sub(rf'" +(?={re.escape(delimiter)}|\n|$)', '"', text)
-    table = Table(source.file, source.decimal, text, delimiter, guessed)
+    table = Table(source.file, source.decimal, source.first_line, text, delimiter, guessed)
     if not table.head:
-        raise fault(source.file, None, "the file is empty")
+        raise _empty(source, "file")
     return table
+
+
+def _empty(source: TableFile, what: str) -> InputError:
+    where = f" from first_line = {source.first_line} on" if source.first_line else ""
+    return fault(source.file, None, f"the {what} is empty{where}")
+
+
+def _stripped(rows: Iterable[Row]) -> list[Row]:
+    stripped = ((line, [cell.strip() for cell in cells]) for line, cells in rows)
+    return [row for row in stripped if any(row[1])]
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -156,49 +223,3 @@ def _lines(text: str) -> Iterator[str]:
         end = len(text) if end < 0 else end
         yield from [line + "\n" for line in text[start:end].split("\n")]
         start = end + 1
-
-
-def _by_header(lines: list[str], names: Collection[str]) -> str | None:
-    for delimiter in _DELIMITERS[:-1] if names else "":
-        for line in lines:
-            if sum(squash(cell) in names for cell in line[:10_000].split(delimiter)) >= 2:
-                return delimiter
-    return None
-
-
-def _by_rows(lines: list[str], decimal: str | None) -> str:
-    bare = [re.sub(r'"[^"]*"', "0", line.strip("\n ")) for line in lines]
-    body = [line for line in bare if re.match(r"\W*\d", line) and line[0] != "#"] or bare
-
-    def most(pattern: str) -> bool:
-        return 2 * sum(bool(re.search(pattern, line)) for line in body) > len(body)
-
-    for delimiter in "\t;|":
-        if most(re.escape(delimiter)):
-            return delimiter
-    if most(r"^[^,]*\d +[+-]?\d+(,\d+)?( +[+-]?\d+(,\d+)?)*$") and not most(",.*[A-Za-z]"):
-        return " "
-    if most(","):
-        # A single column is read with a delimiter that it does not hold.
-        return ";" if _one_column_of_decimal_commas(lines, decimal) else ","
-    return " " if most(r"\w +\S") else ","
-
-
-def _one_column_of_decimal_commas(lines: list[str], decimal: str | None) -> bool:
-    """Whether lines such as `0,25` are one number each, and not two."""
-    numbers = [re.fullmatch(r"([+-]?\d+)(,\d+([eE][+-]?\d+)?)?\s*", line) for line in lines]
-    found = [match for match in numbers if match]
-    if not found or 2 * len(found) < len(lines) or decimal == ".":
-        return False
-    first = numbers.index(found[0])
-    if first > 0:
-        return "," not in lines[first - 1]
-    if decimal == "," or not all(match[2] for match in found):
-        return True
-    return any(match[1] == "-0" or re.match(r",0\d", match[2] or "") for match in found)
-
-
-def squash(header: str) -> str:
-    """A header without case, spacing or punctuation: `Rated (kW)` and `rated_kw` are the same."""
-    plain = unicodedata.normalize("NFKC", header).casefold().replace("%", "pct")
-    return re.sub(r"[\W_]+", "", plain)

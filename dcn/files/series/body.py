@@ -1,0 +1,334 @@
+"""Where the rows of a record begin in a file that does not say, and what is above them."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from dcn.files.series.spellings import plain
+from dcn.files.series.times import parse_date, split_stamp, stamp_kind
+from dcn.files.tables.numbers import NO_READING, SENTINELS, is_number
+from dcn.files.tables.table import Row, Table
+from dcn.files.tables.units import heading, parse_unit, squash, without_brackets
+from dcn.files.text import fault, listing, quote, warn
+
+TIME_KINDS = ("stamp", "date", "clock")
+TIME_WORD = re.compile(r"time|date|stamp|period|epoch|unix|utc|zeit|datum|heure|fecha|hora|^ts?$")
+"""In a squashed header."""
+
+_BROKEN = re.compile(r"#[A-Z/0]+[!?]|[+-]?inf(inity)?|=.+", re.IGNORECASE)
+"""Cells that stand where a number should. They are to be refused, not taken for a header."""
+_TIMED_WORTH = 20
+"""A table with times outweighs one without that is this many times as long."""
+_FAR = 10
+"""A code is at least this many times the size of any reading below it."""
+
+
+@dataclass
+class Body:
+    """Columns are counted from 0."""
+
+    rows: list[Row]
+    """The first rows of data, each as wide as `kinds`."""
+    width: int
+    kinds: list[str]
+    header: list[str]
+    header_rows: list[list[str]]
+    """The header, and the rows of units and groups that go with it."""
+    preamble: list[Row]
+    """Everything above the data."""
+
+    def name(self, column: int) -> str:
+        return "".join(self.header[column : column + 1])
+
+    def label(self, column: int) -> str | int:
+        """What an option must say to mean this column."""
+        name = self.name(column)
+        return name if name and len(name) <= 70 and self.header.count(name) == 1 else column + 1
+
+    def said(self, column: int) -> list[str]:
+        """All that the header says of a column, starting with its name."""
+        cells = ("".join(row[column : column + 1]) for row in self.header_rows)
+        return list(dict.fromkeys(filter(None, cells)))
+
+    def cells(self, column: int) -> list[str]:
+        return [cells[column] for _, cells in self.rows if cells[column].lower() not in NO_READING]
+
+    def find(self, table: Table, column: str | int, option: str) -> int:
+        """The column that an option names."""
+        found = _matches(self.header, column) if isinstance(column, str) else []
+        if len(found) == 1:
+            return found[0]
+        if found:
+            numbers = " or ".join(str(index + 1) for index in found)
+            cause = f"several columns are called {quote(column)}: set {option} to {numbers}"
+        elif str(column).isdecimal():
+            if 1 <= int(column) <= len(self.kinds):
+                return int(column) - 1
+            cause = f"there is no column {column}: they are counted from 1 to {len(self.kinds)}"
+        elif self.header:
+            names = listing(filter(None, self.header), 12)
+            cause = f"there is no column {quote(column)}, only {names}"
+        else:
+            cause = (
+                f"there is no header, so no column {quote(column)}: "
+                f"set {option} to a number from 1, or leave it out"
+            )
+        raise fault(table.path, None, cause)
+
+
+def find_body(table: Table, column: str | int | None) -> Body:
+    block = _main_block(table, column)
+    width = max((len(cells) for _, cells in block), default=0)
+    kinds = _column_kinds([kinds_of(cells, width) for _, cells in block], width)
+    fitting = [row for row in block if fits(kinds_of(row[1], width), kinds)]
+    if not fitting:
+        advice = "; if the table starts far down, set first_line" * (len(table.head) > 100)
+        raise fault(table.path, None, f"there is no column of numbers{advice}")
+    usual = Counter(len(cells) for _, cells in fitting).most_common(1)[0][0]
+    first_line = _first_line(table, fitting, kinds, usual)
+    above = [row for row in table.above + table.head if row[0] < first_line]
+    if table.delimiter == " ":
+        # In `# t value`, the mark is not a column.
+        above = [(line, cells[cells[0] == "#" and len(cells) > 1 :]) for line, cells in above]
+    if table.sheet is None:
+        kinds[usual:] = [""] * (width - usual)
+    rows = [row for row in block if row[0] >= first_line]
+    header_rows = _header_rows(table, above, rows, kinds, column)
+    header = header_rows[0] if header_rows else []
+    width = width if table.sheet else max(usual, len(header) if len(header) > 1 else 0)
+    kinds = (kinds + [""] * width)[: max(width, len(header))]
+    if "number" not in kinds:
+        # A logger may leave the night's cells empty for longer than the rows that are looked at.
+        kinds = [
+            kind or ("number" if "".join(header[n:][:1]) else "") for n, kind in enumerate(kinds)
+        ]
+    rows = [(line, (cells + [""] * len(kinds))[: len(kinds)]) for line, cells in rows]
+    return Body(rows, width, kinds, header, header_rows, above)
+
+
+def is_comment(cells: list[str]) -> bool:
+    first = cells[0].strip()
+    return first.startswith(("#", "//", "!")) and _kind(first) == "text"
+
+
+def kinds_of(cells: list[str], width: int) -> list[str]:
+    return [_kind(cell.strip()) for cell in cells[:width]] + [""] * (width - len(cells))
+
+
+def _kind(cell: str) -> str:
+    if not cell:
+        return ""
+    if cell.lower() in NO_READING:
+        return "missing"
+    if is_number(cell) or _BROKEN.fullmatch(cell):
+        return "number"
+    return stamp_kind(cell) or stamp_kind(plain(cell)) or "text"
+
+
+def _has_readings(kinds: list[str]) -> bool:
+    return not {"number", "missing", "stamp", "clock"}.isdisjoint(kinds)
+
+
+def _column_kinds(rows: list[list[str]], width: int) -> list[str]:
+    """What most of each column holds. A column that is mostly empty has no kind."""
+    body = [row for row in rows if _has_readings(row)]
+    kinds = []
+    for column in range(width):
+        cells = Counter("number" if row[column] == "missing" else row[column] for row in body)
+        blank = cells.pop("", 0)
+        kind, filled = cells.most_common(1)[0] if cells else ("", 0)
+        kinds.append(kind if 3 * filled >= blank else "")
+    return kinds
+
+
+def fits(row: list[str], kinds: list[str]) -> bool:
+    """Whether a row is data, and not a title, header or footer."""
+    pairs = list(zip(row, kinds, strict=True))
+    times = [(has, kind) for has, kind in pairs if kind in TIME_KINDS]
+    numbers = [has for has, kind in pairs if kind == "number"]
+    if any(kind != "date" for _, kind in times):
+        # Spreadsheets drop the time of day at midnight. Alone, a date is a title.
+        valued = "number" in numbers or "missing" in numbers
+        return all(
+            has == kind or (valued and (has, kind) == ("date", "stamp")) for has, kind in times
+        )
+    filled = [has for has in numbers if has]
+    return bool(filled) and all(has in ("number", "missing") for has in filled)
+
+
+@dataclass
+class _Block:
+    """Rows under one row of names."""
+
+    names: list[str]
+    rows: list[Row]
+
+    def shape(self) -> list[str]:
+        width = max(len(cells) for _, cells in self.rows)
+        kinds = _column_kinds([kinds_of(cells, width) for _, cells in self.rows], width)
+        return " ".join(kind or "-" for kind in kinds).rstrip(" -").split()
+
+    def has(self, column: str | int | None) -> bool:
+        if str(column).isdecimal():
+            return int(str(column)) <= max(len(cells) for _, cells in self.rows)
+        return column is None or bool(_matches(self.names, str(column)))
+
+    def worth(self) -> int:
+        shape = self.shape()
+        named = any(TIME_WORD.search(heading(name).stem) for name in self.names)
+        timed = (named or not {"stamp", "clock"}.isdisjoint(shape)) and "number" in shape
+        return len(self.rows) * (_TIMED_WORTH if timed and len(self.rows) > 1 else 1)
+
+
+def _main_block(table: Table, column: str | int | None) -> list[Row]:
+    """A preamble may hold small tables of its own. They are never the record."""
+    blocks = [_Block([], [])]
+    for row in table.head:
+        if is_comment(row[1]):
+            continue
+        kinds = kinds_of(row[1], len(row[1]))
+        if kinds.count("text") < 2 or _has_readings(kinds):
+            if blocks[-1].rows or _has_readings(kinds):
+                blocks[-1].rows.append(row)
+        elif row[1] != blocks[-1].names:
+            blocks.append(_Block(row[1], []))
+    blocks = [block for block in blocks if block.rows]
+    if len(blocks) < 2:
+        return blocks[0].rows if blocks else []
+    best = max(reversed(blocks), key=lambda block: (block.has(column), block.worth()))
+    shape = best.shape()
+    # Rows like the record's own are part of it, and whatever parts them is a fault to be named.
+    alike = [
+        block
+        for block in blocks
+        if block is best
+        or (
+            block.shape() == shape
+            and (len(block.rows) > 1 or not set(TIME_KINDS).isdisjoint(shape))
+        )
+    ]
+    rows = [row for block in alike for row in block.rows]
+    earlier = [block for block in blocks if block.rows[0][0] < rows[0][0]]
+    if skipped := next((block for block in earlier if len(block.rows) > 2), None):
+        what = f"skipped a table above the record, which starts on line {rows[0][0]}"
+        warn(table.path, skipped.rows[0][0], what)
+    return rows
+
+
+def _first_line(table: Table, fitting: list[Row], kinds: list[str], usual: int) -> int:
+    """With no times to tell them apart, a line of a preamble can look like a row of data."""
+    line, cells = fitting[0]
+    if table.first_line == line or not {"stamp", "clock"}.isdisjoint(kinds):
+        return line
+    later = [cells for _, cells in fitting[1:]]
+    if table.sheet is None and len(cells) != usual:
+        line = next(line for line, cells in fitting if len(cells) == usual)
+        advice = f"if it is data, set first_line = {fitting[0][0]}"
+        what = f"skipped {quote(' '.join(cells))}, which is not as wide as the table: {advice}"
+        warn(table.path, fitting[0][0], what)
+    elif "date" not in kinds and _are_codes(cells, later):
+        raise fault(
+            table.path,
+            line,
+            f"{quote(' '.join(cells))} looks like a row of codes: set first_line = "
+            f"{fitting[1][0]} to leave it out, or first_line = {line} if it is data",
+        )
+    return line
+
+
+def _are_codes(cells: list[str], later: list[list[str]]) -> bool:
+    """Whole numbers that count the columns, or that are nothing like the numbers below them."""
+    filled = [(n, cell) for n, cell in enumerate(cells) if cell]
+    if len(later) < 2 or not all(cell.isdecimal() and len(cell) < 16 for _, cell in filled):
+        return False
+    odd = 0
+    for column, cell in filled:
+        below = [_size(row[column]) for row in later if column < len(row)]
+        sizes = [size for size in below if size is not None and -size not in SENTINELS]
+        odd += bool(sizes) and int(cell) > _FAR * max(*sizes, 1)
+    codes = [int(cell) for _, cell in filled]
+    counting = len(codes) > 1 and codes == list(range(codes[0], codes[0] + len(codes)))
+    whole_below = all(cell.isdecimal() for row in later for cell in row[1:] if cell)
+    return odd >= min(2, len(filled)) or (
+        counting and codes[0] <= 1 and len(codes) > 2 and not whole_below
+    )
+
+
+def _size(cell: str) -> float | None:
+    try:
+        return abs(float(cell.replace(",", ".")))
+    except ValueError:
+        return None
+
+
+def _header_rows(
+    table: Table, above: list[Row], rows: list[Row], kinds: list[str], column: str | int | None
+) -> list[list[str]]:
+    """The row that best names the columns, then the rows below it and any group row above."""
+    typed = [index for index, kind in enumerate(kinds) if kind]
+    numeric = [index for index in typed if kinds[index] == "number"]
+    # One cell above several columns is a title, and fewer names than columns do not line up.
+    least = min(2, len(typed)) if table.sheet else typed[-1] + 1
+
+    def merit(at: int) -> tuple[bool, bool, int, int, int]:
+        cells = above[at][1] + [""] * len(kinds)
+        asked = isinstance(column, str) and bool(_matches(cells, column))
+        timed = any(TIME_WORD.search(heading(cells[n]).stem) for n in typed)
+        words = [cells[n] for n in numeric or typed if _kind(cells[n]) in ("text", "date", "stamp")]
+        # A row of units comes below the names, and is terser.
+        named = sum(not parse_unit(word) and word[0] not in "([" for word in words)
+        whole = len(words) == len(numeric or typed)
+        return asked, timed and whole, len(words), named, at
+
+    wide = [at for at, (_, cells) in enumerate(above) if len(cells) >= least]
+    if len(typed) > 1:
+        wide = [at for at in wide if any(above[at][1][1:])]
+    own = [at for at in wide if above[at][0] >= (table.first_line or 0)]
+    at = max(own or wide, key=merit, default=None)
+    if above and table.sheet is None and len(above[-1][1]) < least:
+        _refuse_short_header(table, above[-1], rows, column)
+    if at is None:
+        return []
+    found = [table.spread(row) for row in above[at:] if not is_comment(row[1]) or row is above[at]]
+    if at and len(over := table.spread(above[at - 1])) <= len(found[0]) and any(over[1:]):
+        found += [] if any(map(is_number, over)) or is_comment(over) else [over]
+    found[0] = [found[0][0].lstrip("#/! "), *found[0][1:]]
+    return found
+
+
+def _refuse_short_header(table: Table, row: Row, rows: list[Row], column: str | int | None) -> None:
+    """Too few names for the rows are a title, unless there are signs of a header that is off."""
+    line, cells = row
+    if len(cells) < 2 or is_comment(cells) or _has_readings(kinds_of(cells, len(cells))):
+        return
+    extra = [cell for _, each in rows for cell in each[len(cells) :]]
+    pointed = any("." in each[len(cells) - 1] for _, each in rows if len(each) >= len(cells))
+    split = (
+        table.delimiter == "," and not pointed and all(cell.isdecimal() for cell in extra if cell)
+    )
+    asked = isinstance(column, str) and bool(_matches(cells, column))
+    timed = any(TIME_WORD.search(heading(cell).stem) for cell in cells)
+    stated = any(heading(cell).units for cell in cells)
+    skipped = line < (table.first_line or 0)
+    if stated or (not skipped and (asked or (timed and split))):
+        wide = next(each for each in rows if any(each[1][len(cells) :]))
+        table.refuse_overflow(wide, len(cells))
+
+
+def _matches(header: list[str], name: str) -> list[int]:
+    """The columns with this name: exactly, or but for spelling, or but for a unit, or by date."""
+    if name.strip() in header:
+        return [n for n, cell in enumerate(header) if cell == name.strip()]
+    if days := set(parse_date(name).values()):
+        return [n for n, cell in enumerate(header) if days & set(day_of(cell))]
+    last_bracket = [re.sub(r"[(\[][^()\[\]]*[)\]]\s*$", "", cell) for cell in header]
+    stems = [heading(cell).stem for cell in header]
+    for names in (header, last_bracket, stems, map(without_brackets, header)):
+        if found := [n for n, cell in enumerate(names) if cell and squash(cell) == squash(name)]:
+            return found
+    return []
+
+
+def day_of(header: str) -> list[int]:
+    """The days that a header may be the date of."""
+    return list(parse_date(split_stamp(header)[0]).values())
