@@ -75,24 +75,6 @@ class TomlFile:
         if not os.path.exists(named):
             raise self.fault(key, f"{key_name(key)}: there is no file {str(named)[:300]!r}")
 
-    @property
-    def kinds(self) -> list[str]:
-        """Which of the settings files this could be, by the keys that only one kind has."""
-        keys = self.data.keys()
-        signs = {
-            "fleet": "links" in keys or {"devices", "command_nodes"} <= keys,
-            "scenario": keys & {"duration_s", "fleet"},
-            "node": keys & {"id", "neighbours"},
-            "aggregator": type(self.data.get("nodes")) is int,
-        }
-        return [kind for kind, seen in signs.items() if seen]
-
-    def refuse_other_kinds(self, expected: str) -> None:
-        """Giving one kind of file for another is a commoner slip than any key in it."""
-        if self.kinds and expected not in self.kinds:
-            cause = f"this is {_article(self.kinds[0])} file, not {_article(expected)} file"
-            raise fault(self.path, None, cause)
-
     def line_of(self, key: Key) -> int | None:
         """The line of the statement that comes nearest to setting this key."""
         best, best_depth = None, 0
@@ -160,10 +142,6 @@ class TomlFile:
         return fault(
             self.path, line, f"not valid TOML: {cause}: {quote(text)}".removesuffix(": ''")
         )
-
-
-def _article(kind: str) -> str:
-    return f"{'an' if kind == 'aggregator' else 'a'} {kind}"
 
 
 def key_name(key: Key) -> str:

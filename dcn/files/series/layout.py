@@ -9,7 +9,7 @@ from dcn.files.series.time_columns import TimeColumns, find_time_columns
 from dcn.files.series.times import stamp_kind
 from dcn.files.tables.numbers import is_number
 from dcn.files.tables.table import Table
-from dcn.files.tables.units import Unit, heading, parse_unit, squash
+from dcn.files.tables.units import Unit, heading, squash
 from dcn.files.text import fault, listing, quote, warn
 
 _ENDS_IN_DECIMAL = re.compile(r"(^|\s)-?\d+[.,]\d+\W*$")
