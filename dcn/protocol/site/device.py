@@ -1,46 +1,51 @@
-"""One device as its site sees it: what it can offer, and whether it does as it is told."""
+"""One device as its site sees it: what it can offer, and what it can be expected to give."""
 
 import math
-from collections import deque
+from bisect import bisect_left
 
 from dcn.protocol.settings import ProtocolSettings
 from dcn.protocol.sharing import Range, device_range
-from dcn.protocol.site.model import DeviceSpec, DeviceState, DeviceStatus, Reading
+from dcn.protocol.site.following.follower import Follower, Hidden
+from dcn.protocol.site.model import TINY_KW, DeviceSpec, DeviceState, DeviceStatus, Reading
 from dcn.protocol.site.storage import Storage
 from dcn.protocol.site.sunshine import Sunshine
 
-FOLLOW_TOLERANCE = 0.05
-"""Of the rating. Real inverters regulate to a few percent."""
-PATIENCE_S = 3.0
-"""How long output may stray from the setpoint, after the device has had time to settle."""
+__all__ = ["TINY_KW", "Device"]
+
 NEWS = 0.005
 """A change of range by this share of the rating is told at once."""
 SMALL_NEWS_S = 10.0
 """A smaller one is told when it has stopped moving, or after this long."""
-TINY_KW = 1e-7
-_HISTORY = 32
+PACES_S = (0.6, 1.6, 4.0, 10.0)
+"""The longest that a device of each pace but the last takes over a large step."""
+_LATE_S = 0.3
+"""An unknown device that has taken longer than a write may need counts as slow meanwhile."""
+_OUT_OF_TOUCH = ("unknown", "silent", "lost", "asleep", "uncontrolled")
 
 
 class Device:
     __slots__ = (
-        "_astray_at",
-        "_history",
+        "_held_s",
+        "_saturates",
         "_sharing",
         "_storage",
-        "_stuck_kw",
         "_told",
         "_told_at",
         "able",
         "calm",
+        "follower",
+        "gain",
         "heard_at",
         "high_kw",
         "low_kw",
         "output_kw",
+        "pace",
         "range",
         "reading",
         "setpoint_kw",
         "spec",
         "state",
+        "sun_kw",
         "sunshine",
     )
 
@@ -60,31 +65,43 @@ class Device:
         self.calm = False
         """The same reading again would change nothing."""
         self.sunshine: Sunshine | None = None
+        self.sun_kw = math.inf
+        """The most that PV can give, as reported or estimated."""
+        self.follower = Follower(spec)
+        self.gain = self.follower.gain
         self._sharing = settings.sharing
         self._storage = Storage(spec, settings) if spec.kind == "battery" else None
-        self._history: deque[tuple[float, float | None]] | None = None
-        self._astray_at = math.inf
-        self._stuck_kw = 0.0
+        ramp_s = spec.scale_kw / 2 / spec.ramp_kw_per_s if spec.ramp_kw_per_s else 0.0
+        self._held_s = ramp_s + spec.write_interval_s
+        self.pace = self._find_pace()
+        self._saturates = False
         self._told = (0.0, 0.0)
         self._told_at = now
+
+    @property
+    def is_slow(self) -> bool:
+        """To act on a setpoint once it is written."""
+        return self.follower.delay_s > PACES_S[1]
+
+    @property
+    def is_on_its_way(self) -> bool:
+        response = self.follower.response
+        if not (response.moving and any(response.shape)):
+            return False
+        return any(abs(kw - response.model_kw) > TINY_KW for kw in response.to_come_kw())
+
+    @property
+    def shown_state(self) -> DeviceState:
+        """An operator hears that it does not follow before the fleet stops waiting for it."""
+        return "ignoring" if self.state == "ok" and self.follower.obedience.doubted else self.state
 
     def observe(self, reading: Reading, now: float) -> bool:
         """Take in a reading, and say whether the range on offer has changed."""
         before, able_before, output_before = self.state, self.able, self.output_kw
-        if before in ("unknown", "silent", "lost", "asleep"):
-            # Nothing says how the sky has changed, or which setpoints the device has kept.
-            self.sunshine = None
-            self._astray_at = math.inf
+        elapsed_s = math.inf if before in _OUT_OF_TOUCH else now - self.heard_at
         self.reading, self.heard_at, self.output_kw = reading, now, reading.output_kw
-        self._work_out_range(reading, now)
-        if not reading.controllable:
-            self.state = "uncontrolled"
-        elif reading.asleep:
-            self.state = "asleep"
-        elif reading.refused:
-            self.state, self._stuck_kw = "ignoring", reading.output_kw
-        else:
-            self.state = self._judge(reading, now)
+        self.state = self._follow(reading, now)
+        growing = self._work_out_range(reading, elapsed_s, now)
 
         if self.state == "ok":
             span, steady = self.able, self.able == able_before
@@ -101,10 +118,9 @@ class Device:
             self._tell(span, now)
         self.calm = (
             (news or change_kw <= TINY_KW)
-            and self._history is None
-            and self._astray_at == math.inf
+            and self.follower.calm
             and self.sunshine is None
-            and not (reading.soc_step_pct and reading.output_kw)
+            and not (growing or (reading.soc_step_pct and reading.output_kw))
         )
         return news
 
@@ -123,22 +139,43 @@ class Device:
 
     def command(self, power_kw: float | None, now: float) -> None:
         """Note a changed setpoint. The device may go on obeying the old one while it settles."""
-        if self._history is None:
-            self._history = deque(maxlen=_HISTORY)
-        self._history.append((now + self.spec.settle_s, self.setpoint_kw))
+        self.follower.command(power_kw, self.reading, now)
         self.setpoint_kw = power_kw
         self.calm = False
 
     def expected_kw(self, setpoint_kw: float) -> float:
-        """What a setpoint will give: for PV it is only a ceiling."""
-        return min(setpoint_kw, self.able[1]) if self.spec.kind == "pv" else setpoint_kw
+        """What a setpoint will give in the end: for PV it is only a ceiling."""
+        return min(self.gain.gives_kw(setpoint_kw), self.sun_kw)
+
+    def expected_soon_kw(self, at: float) -> float:
+        return min(self.follower.expected_kw(at), max(self.sun_kw, self.output_kw))
+
+    def in_flight_kw(self) -> tuple[float, float]:
+        """The least and the most that it may give before a new setpoint could act."""
+        output_kw = self.output_kw
+        if self.setpoint_kw is None:
+            return output_kw, output_kw
+        powers_kw = [self.expected_kw(kw) for kw in self.follower.response.to_come_kw()]
+        if abs(output_kw - powers_kw[-1]) > self.follower.slack_kw:
+            powers_kw.append(output_kw)
+        return min(powers_kw), max(powers_kw)
+
+    def unseen_kw(self, now: float) -> tuple[float, float]:
+        """Where it may really be, if what looks like its dead time is the age of its readings."""
+        follower = self.follower
+        if self.state != "ok" or not follower.response.moving:
+            return self.output_kw, self.output_kw
+        if not follower.response.known:
+            return self.in_flight_kw()
+        soon_kw = self.expected_soon_kw(now + follower.response.shape.dead_s + self.spec.poll_s)
+        return min(self.output_kw, soon_kw), max(self.output_kw, soon_kw)
 
     def status(self, offered: Range) -> DeviceStatus:
         reading = self.reading
         return DeviceStatus(
             id=self.spec.id,
             kind=self.spec.kind,
-            state=self.state,
+            state=self.shown_state,
             setpoint_kw=self.setpoint_kw,
             output_kw=self.output_kw,
             min_kw=offered.min_kw,
@@ -152,8 +189,33 @@ class Device:
         self._told, self._told_at = span, now
         self.range = device_range(self.spec.kind, span[0], span[1], self._sharing)
 
-    def _work_out_range(self, reading: Reading, now: float) -> None:
-        spec = self.spec
+    def _follow(self, reading: Reading, now: float) -> DeviceState:
+        follower = self.follower
+        if self.state in _OUT_OF_TOUCH:
+            # Nothing says how the sky has changed, or which setpoints the device has kept.
+            self.sunshine = None
+            follower.lose_track()
+            follower.command(self.setpoint_kw, reading, now)
+        if reading.asleep or not reading.controllable:
+            follower.lose_track()
+            return "asleep" if reading.controllable else "uncontrolled"
+        if self.spec.kind == "pv" and reading.available_kw is None:
+            follower.observe(reading, now, Hidden(self.sun_kw, self.high_kw))
+        else:
+            follower.observe(reading, now)
+        self.pace = self._find_pace()
+        return "ignoring" if follower.obedience.ignoring else "ok"
+
+    def _find_pace(self) -> int:
+        follower = self.follower
+        if not follower.reliable:
+            return len(PACES_S)
+        pace = bisect_left(PACES_S, follower.delay_s + self._held_s)
+        return pace if follower.response.known else max(pace, 1 + (follower.late_s > _LATE_S))
+
+    def _work_out_range(self, reading: Reading, elapsed_s: float, now: float) -> bool:
+        """Say whether the offer has yet to grow to the sun."""
+        spec, growing = self.spec, False
         low_kw, high_kw = spec.min_kw, spec.max_kw
         if reading.max_kw is not None:
             high_kw = max(min(high_kw, reading.max_kw), low_kw, min(high_kw, 0.0))
@@ -162,18 +224,30 @@ class Device:
         least_kw, most_kw = low_kw, high_kw
         if self._storage is not None and reading.soc_pct is not None:
             low_kw, high_kw, least_kw, most_kw = self._storage.narrow(
-                reading, reading.soc_pct, low_kw, high_kw
+                reading, reading.soc_pct, low_kw, high_kw, sum(self.follower.response.shape)
             )
-        elif spec.kind == "pv" and not reading.asleep:
-            most_kw = min(high_kw, self._sun_kw(reading, high_kw, now))
-            least_kw = min(low_kw, most_kw)
-        self.low_kw, self.high_kw, self.able = low_kw, high_kw, (least_kw, most_kw)
+        elif spec.kind == "pv":
+            most_kw = high_kw if reading.asleep else self._look_at_sun(reading, high_kw, now)
+            self.sun_kw = most_kw = min(most_kw, high_kw)
+            if spec.ramp_kw_per_s:
+                # The others make room as fast as the offer grows, so it grows as the output can.
+                most_kw = max(self.able[1] + spec.ramp_kw_per_s * elapsed_s, self.output_kw)
+                most_kw, growing = min(most_kw, self.sun_kw), most_kw < self.sun_kw
+        if self.gain.value != 1:
+            # A weak device is offered at its rating until a share has proved too much for it.
+            setpoint_kw = self.setpoint_kw
+            self._saturates |= bool(setpoint_kw and not low_kw < setpoint_kw < high_kw)
+            if self._saturates:
+                most_kw = min(most_kw, self.gain.gives_kw(high_kw))
+                least_kw = max(least_kw, self.gain.gives_kw(low_kw))
+        self.low_kw, self.high_kw, self.able = low_kw, high_kw, (min(least_kw, most_kw), most_kw)
+        return growing
 
-    def _sun_kw(self, reading: Reading, rated_kw: float, now: float) -> float:
+    def _look_at_sun(self, reading: Reading, rated_kw: float, now: float) -> float:
         if reading.available_kw is not None:
             self.sunshine = None
             return max(reading.available_kw, 0.0)
-        if self.sunshine is None:
+        if self.sunshine is None or rated_kw != self.high_kw:
             # Under a limit there is nothing to go on. Too high a guess is soon put right by
             # the output, whereas too low a one would keep the device curtailed.
             guess_kw = rated_kw if reading.limited else max(reading.output_kw, 0.0)
@@ -181,44 +255,6 @@ class Device:
             return guess_kw
         # With no setpoint of ours, there may still be one from an earlier run of the node.
         unset_kw = 0.0 if reading.limited else math.inf
-        limits_kw = [unset_kw if kw is None else kw for kw in self._in_force(now)]
-        self.sunshine.observe(reading.output_kw, limits_kw, reading.step_kw, now)
+        limits_kw = self.follower.limits_kw(now) or (unset_kw, unset_kw)
+        self.sunshine.observe(reading, limits_kw, self.follower.sky, now)
         return self.sunshine.estimate_kw
-
-    def _in_force(self, now: float) -> list[float | None]:
-        """Every setpoint that the device may still be obeying."""
-        history = self._history
-        while history and history[0][0] <= now:
-            history.popleft()
-        if not history:
-            self._history = None
-            return [self.setpoint_kw]
-        return [self.setpoint_kw, *(kw for _, kw in history)]
-
-    def _judge(self, reading: Reading, now: float) -> DeviceState:
-        """Only measured power counts: devices acknowledge setpoints that they do not apply."""
-        in_force = self._in_force(now)
-        if self.setpoint_kw is None:
-            self._astray_at = math.inf
-            return "ok"
-        output_kw = reading.output_kw
-        slack_kw = FOLLOW_TOLERANCE * self.spec.scale_kw + reading.step_kw + TINY_KW
-        if self.state == "ignoring":
-            # A setpoint that happens to pass where the device is stuck proves nothing.
-            obeys = abs(output_kw - self.expected_kw(self.setpoint_kw)) <= slack_kw
-            if not obeys:
-                self._stuck_kw = output_kw
-            if not obeys or abs(output_kw - self._stuck_kw) <= slack_kw / 2:
-                return "ignoring"
-        else:
-            powers = [kw for kw in in_force if kw is not None]
-            if len(powers) == len(in_force) and not (
-                self.expected_kw(min(powers)) - slack_kw <= output_kw <= max(powers) + slack_kw
-            ):
-                self._astray_at = min(self._astray_at, now)
-                if now - self._astray_at < PATIENCE_S:
-                    return "ok"
-                self._stuck_kw = output_kw
-                return "ignoring"
-        self._astray_at = math.inf
-        return "ok"

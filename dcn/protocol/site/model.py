@@ -7,6 +7,9 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from dcn.protocol.sharing import Kind
 
+TINY_KW = 1e-7
+"""Below this, a difference is the error of binary fractions."""
+
 Fallback = Literal["zero", "hold", "release"]
 
 DeviceState = Literal["unknown", "ok", "asleep", "uncontrolled", "ignoring", "silent", "lost"]
@@ -39,7 +42,7 @@ class DeviceSpec:
 
 
 class SiteLimits(BaseModel):
-    """Limits on the sum of a node's devices. Both are written as positive numbers."""
+    """At the site's meter, or with none, on the sum of its devices. Both are positive numbers."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 

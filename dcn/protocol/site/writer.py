@@ -4,19 +4,60 @@ import math
 import zlib
 
 from dcn.protocol.settings import ProtocolSettings
-from dcn.protocol.site.device import TINY_KW, Device
+from dcn.protocol.site.device import Device
+from dcn.protocol.site.following.follower import EXACT
 from dcn.protocol.site.limits import Plan
+from dcn.protocol.site.model import TINY_KW
 
 RAMP_TICK_S = 0.5
 RETRY_S = 60.0
 """Between repeats of a setpoint that a device without a timer is ignoring."""
 COARSE = 0.002
 """Setpoint steps above this share of the rating are worth rounding with care."""
+CLOSE_AFTER_S = 8.0
+"""An error inside the dead band that has lasted this long is closed, with one write."""
+CLOSINGS = 6
+CLOSING_EVERY_S = 300.0
+"""So many such writes can be made in a row, and then one in this time. The last half are kept for
+errors that matter."""
+_NOT_WORTH_CLOSING = 1e-4
+
+
+class DeadBand:
+    """Holds back small changes. Alike in every device, they would add up to a lasting error."""
+
+    __slots__ = ("_band_kw", "_error_kw", "_goal_kw", "_off_since", "_repaid_at", "_scale_kw")
+
+    def __init__(self, band_kw: float, scale_kw: float) -> None:
+        self._band_kw, self._scale_kw = band_kw, scale_kw
+        self._goal_kw = math.nan
+        self._error_kw = self._off_since = 0.0
+        self._repaid_at = -math.inf
+
+    def holds_until(self, goal_kw: float, last_kw: float, step_kw: float, now: float) -> float:
+        """When the device may be moved to this goal. A move that has begun may finish."""
+        error_kw = goal_kw - last_kw
+        if abs(error_kw) > self._band_kw or goal_kw == self._goal_kw:
+            self._goal_kw, self._error_kw = goal_kw, 0.0
+            return now
+        if abs(error_kw) <= max(_NOT_WORTH_CLOSING * self._scale_kw, step_kw / 2):
+            self._error_kw = 0.0
+            return math.inf
+        if error_kw * self._error_kw <= 0:
+            self._error_kw, self._off_since = error_kw, now
+        closings = CLOSINGS if abs(error_kw) > EXACT * self._scale_kw else CLOSINGS // 2
+        afforded_at = self._repaid_at - (closings - 1) * CLOSING_EVERY_S
+        at = max(self._off_since + CLOSE_AFTER_S, afforded_at)
+        if at <= now:
+            self._goal_kw, self._error_kw = goal_kw, 0.0
+            self._repaid_at = max(self._repaid_at, now) + CLOSING_EVERY_S
+        return at
 
 
 class Writer:
     __slots__ = (
         "_changed_at",
+        "_dead_band",
         "_owed_kw",
         "_phase",
         "_refresh_s",
@@ -37,6 +78,7 @@ class Writer:
         self.refresh_at = math.inf
         self._refresh_s = min(max(settings.refresh_s, spec.write_interval_s), settings.lease_s / 2)
         self._changed_at = -math.inf
+        self._dead_band = DeadBand(spec.deadband_kw, spec.scale_kw) if spec.deadband_kw else None
         # Every device sits at the same share of its range, so if all rounded alike their errors
         # would add up. Each has its own threshold instead, spread evenly by its name.
         self._phase = zlib.crc32(spec.id.encode(errors="replace")) * 0.6180339887498949 % 1
@@ -55,9 +97,12 @@ class Writer:
         self.move_at = math.inf
 
         if last_kw is not None and not urgent and low_kw <= last_kw <= high_kw:
-            if abs(goal_kw - last_kw) <= max(spec.deadband_kw, TINY_KW):
-                return Plan(device, last_kw, last_kw, last_kw, step_kw)
-            if now < (allowed_at := self._changed_at + spec.write_interval_s):
+            allowed_at = self._changed_at + spec.write_interval_s
+            if self._dead_band is not None and now >= allowed_at:
+                allowed_at = self._dead_band.holds_until(goal_kw, last_kw, step_kw, now)
+            if abs(goal_kw - last_kw) <= TINY_KW:
+                allowed_at = math.inf
+            if now < allowed_at:
                 self.move_at = allowed_at
                 return Plan(device, last_kw, last_kw, last_kw, step_kw)
         if step_kw:
@@ -65,6 +110,10 @@ class Writer:
         if spec.ramp_kw_per_s:
             low_kw, high_kw = self._ramp_window(last_kw, spec.ramp_kw_per_s, step_kw, goal_kw, now)
         return Plan(device, min(max(goal_kw, low_kw), high_kw), low_kw, high_kw, step_kw)
+
+    def needs_plan(self, now: float) -> bool:
+        """A plain rewind repeats the setpoint, but a rounded one may have an error to pay back."""
+        return now >= self.move_at or (self._rounded is not None and now >= self.refresh_at)
 
     def commit(self, power_kw: float | None, now: float) -> bool:
         """Say whether this needs a write now, and if so take it as written."""
@@ -98,6 +147,10 @@ class Writer:
             last_kw, ready_at = device.output_kw, now
             if step_kw:
                 last_kw = round(last_kw / step_kw) * step_kw
+        elif goal_kw < last_kw and not step_kw:
+            # A limit above the sun can fall to it at once, since the output does not move.
+            shining_kw = device.gain.setpoint_for(max(device.sun_kw, device.output_kw))
+            last_kw = min(last_kw, max(shining_kw, goal_kw))
         reach_kw = rate * tick_s if now >= ready_at else 0.0
         if step_kw:
             reach_kw = math.floor(reach_kw / step_kw + 1e-9) * step_kw
