@@ -20,7 +20,7 @@ from dcn.plant.premises import Meter
 from dcn.plant.server import InverterServer
 from dcn.settings.aggregator import AggregatorSettings, ServiceSettings
 from dcn.settings.links import TlsSettings
-from dcn.settings.node import NodeSettings
+from dcn.settings.node import NodeSettings, unplugged
 from dcn.testbed.grounds import Grounds
 from dcn.testbed.live.proxy import LOOPBACK, Delay, Proxy
 
@@ -28,7 +28,6 @@ AGGREGATOR = "@aggregator"
 """Names the aggregator's end of a link. No node's id starts with @."""
 
 _UNITS_PER_SERVER = 247
-_ABOUT_THE_REAL_DEVICE = {"baud", "parity", "stop_bits", "register_map", "invert_sign"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,7 +63,7 @@ class Rig:
             monotonic(),
             on_change,
             seed=0 if self._network is None else self._network.seed,
-            as_simulated=_simulated,
+            as_simulated=unplugged,
         )
         self.plants.update(self.grounds.plants)
         for site in self.grounds.sites.values():
@@ -118,7 +117,7 @@ class Rig:
         for device in self.fleet.nodes[node_id].devices:
             port, unit = self.places[device.id]
             place = {"address": f"{LOOPBACK}:{port}", "unit": unit}
-            placed.append(_simulated(device).model_copy(update=place))
+            placed.append(unplugged(device).model_copy(update=place))
         return placed
 
     def node_settings(self, node_id: str) -> NodeSettings:
@@ -162,10 +161,3 @@ class Rig:
             self.proxies[AGGREGATOR, node_id] = Proxy(self._ports[node_id], usual, usual)
         for proxy in self.proxies.values():
             await proxy.start()
-
-
-def _simulated(device: DeviceSettings) -> DeviceSettings:
-    """The same device with no trace of a real one: a local fleet never touches hardware."""
-    fields = DeviceSettings.model_fields
-    defaults = {name: fields[name].default for name in _ABOUT_THE_REAL_DEVICE}
-    return device.model_copy(update=defaults | {"address": None})

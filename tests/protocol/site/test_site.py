@@ -191,7 +191,8 @@ def test_a_dead_band_and_least_interval_spare_the_flash():
     bench.plants["pv"].write = lambda kw, _, now: bench.plants["pv"].write_reverting(kw, 0, 0, now)
     bench.run(1)
     bench.serve(5, 40)
-    bench.serve(5.3, 40)
+    for command_kw in (5.3, 4.8) * 10:
+        bench.serve(command_kw, 4)
     assert [kw for _, kw in bench.written("pv")] == [5]
     for command_kw in (1, 9, 2, 8, 3) * 3:
         bench.serve(command_kw, 6)
