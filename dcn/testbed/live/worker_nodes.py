@@ -61,7 +61,8 @@ class Nodes:
 
     def make_runtime(self, settings: NodeSettings, sock: socket.socket) -> NodeRuntime:
         on_epoch = self._note_epoch if settings.id == self._watched else None
-        return NodeRuntime(settings, sock=sock, on_epoch=on_epoch)
+        simulated = [device.id for device in settings.devices]
+        return NodeRuntime(settings, sock=sock, on_epoch=on_epoch, simulated=simulated)
 
     async def unready(self) -> dict[str, str]:
         """The nodes that lack a link or have not heard from a device, each with what it lacks."""
