@@ -1,6 +1,7 @@
 """Questions about a fleet's links: who reaches whom, how far, and through what alone."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,8 +9,18 @@ from dcn.fleet.model import Fleet
 
 QUICK_EFFORT = 2_000_000
 """Links to visit in search of the diameter: enough to try every node of a fleet of 600."""
+_LEAST_SEARCHES = 4
+"""Out to the rim, across, and from the middle: on most graphs these find the answer."""
 
 Adjacency = list[list[int]]
+Search = Callable[[int], tuple[Sequence[float], Sequence[float]]]
+"""The distances from a node and to it, negative where there is no way."""
+
+
+class Bounds(NamedTuple):
+    at_most: float
+    at_least: float
+    searches: int
 
 
 class Diameter(NamedTuple):
@@ -60,31 +71,15 @@ class Graph:
         return [name for name, hop in zip(self.names, hops, strict=True) if hop < 0]
 
     def diameter(self, effort: int = QUICK_EFFORT) -> Diameter:
-        """Of a strongly connected graph.
+        """Of a strongly connected graph."""
+        cost = (len(self.names) + sum(map(len, self.forward))) * (2 if self.directed else 1)
 
-        A search from w bounds every node's eccentricity by its distance to w plus w's own, so few
-        searches are needed: alternately from a central node and from one that may be outermost.
-        """
-        size = len(self.names)
-        cost = (size + sum(map(len, self.forward))) * (2 if self.directed else 1)
-        upper, lower = [size - 1] * size, [0] * size
-        longest, node = 0, self.command[0]
-        untried = set(range(size))
-        for turn in range(max(effort // cost, 4)):
-            untried.discard(node)
+        def search(node: int) -> tuple[list[int], list[int]]:
             outward = distances(self.forward, [node])
-            inward = distances(self.backward, [node]) if self.directed else outward
-            reach = max(outward)
-            longest = max(longest, reach, max(inward))
-            upper = list(map(min, upper, [hop + reach for hop in inward]))
-            lower = list(map(max, lower, inward, [reach - hop for hop in outward]))
-            if max(upper) <= longest:
-                return Diameter(longest, longest)
-            if turn % 2:
-                node = min(untried, key=lower.__getitem__)
-            else:
-                node = max(untried, key=upper.__getitem__)
-        return Diameter(max(upper), longest)
+            return outward, distances(self.backward, [node]) if self.directed else outward
+
+        found = longest_way(search, self.command[0], effort // cost)
+        return Diameter(min(int(found.at_most), len(self.names) - 1), int(found.at_least))
 
     def weak_points(self) -> list[WeakPoint]:
         """Each node and link whose loss parts others from every command node, the worst first."""
@@ -112,6 +107,37 @@ class Graph:
             worst = list(map(max, worst, behind))
         found = [WeakPoint(place, lost) for place, lost in zip(places, worst, strict=True) if lost]
         return sorted(found, key=lambda point: -point.cuts_off)
+
+
+def longest_way(search: Search, start: int, searches: int, enough: float = 0.0) -> Bounds:
+    """The longest of the shortest ways between nodes that `start` both reaches and is reached by.
+
+    A search from w bounds every node's eccentricity by its distance to w plus w's own, so few
+    searches are needed: alternately from a central node and from one that may be outermost.
+    They stop early once the answer is known to be at most `enough`.
+    """
+    outward, inward = search(start)
+    part = [n for n, ways in enumerate(zip(outward, inward, strict=True)) if min(ways) >= 0]
+    upper, lower = [math.inf] * len(part), [0.0] * len(part)
+    longest, place, untried = 0.0, part.index(start), set(range(len(part)))
+    searches = max(searches, _LEAST_SEARCHES)
+    for turn in range(searches):
+        untried.discard(place)
+        if turn:
+            outward, inward = search(part[place])
+        if len(outward) > len(part):
+            outward, inward = [outward[n] for n in part], [inward[n] for n in part]
+        reach = max(outward)
+        longest = max(longest, reach, max(inward))
+        upper = list(map(min, upper, [way + reach for way in inward]))
+        lower = list(map(max, lower, inward, [reach - way for way in outward]))
+        if max(upper) <= max(longest, enough) or not untried:
+            return Bounds(max(upper), longest, turn + 1)
+        if turn % 2:
+            place = min(untried, key=lower.__getitem__)
+        else:
+            place = max(untried, key=upper.__getitem__)
+    return Bounds(max(upper), longest, searches)
 
 
 def hops_from(fleet: Fleet, sources: Iterable[str]) -> dict[str, int]:

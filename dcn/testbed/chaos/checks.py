@@ -1,22 +1,24 @@
 """A world that checks what must hold at every instant, and what must hold once faults stop."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from dcn.fleet.model import Event, Scenario
+from dcn.fleet.model import Change, Event, Scenario
 from dcn.protocol.aggregator import Aggregator, CommandError
 from dcn.protocol.effects import Setpoint
 from dcn.protocol.messages import NO_COMMAND, Key
 from dcn.protocol.node import Node
-from dcn.testbed.chaos.truth import parts
+from dcn.testbed.chaos.doubt import Culprit, Doubt
+from dcn.testbed.chaos.fleets import slowness_s
+from dcn.testbed.chaos.totals import Totals
+from dcn.testbed.chaos.truth import parts, require
 from dcn.testbed.virtual.world import AGGREGATOR, World
 
-_LOOK_S = 0.25
+_LOOKS_PER_LEASE = 25
 _SLACK_KW = 1e-6
-
-
-class ViolationError(AssertionError):
-    """The protocol broke a promise."""
+_SLOW_BAND = 0.01
+"""Of the range of slow and metered sites, which close in on their shares from readings."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,16 +40,41 @@ class CheckedWorld(World):
         self._parts: list[frozenset[str]] = []
         super().__init__(scenario, seed)
         self._lease_s = scenario.fleet.protocol.lease_s
-        self.graph_changed()
-        self.network.at(_LOOK_S, self._look)
+        self.doubt = Doubt(self)
+        self.totals = Totals(self, self.doubt)
+        self._graph_changed()
+        self.network.at(0.0, self._look)
 
-    def graph_changed(self, *disturbed: str) -> None:
+    def fail(self, culprit: Culprit, action: Callable[[], None]) -> None:
+        """Break a node, the aggregator or a link."""
+        self.doubt.lose(culprit)
+        action()
+        self.doubt.review()
+        self._graph_changed(culprit)
+
+    def mend(self, culprit: Culprit, action: Callable[[], None]) -> None:
+        action()
+        self.doubt.mend(culprit)
+        self._graph_changed(culprit)
+
+    def shine(self, nodes: list[str], irradiance: float) -> None:
+        before_kw = [plant.available_kw for plant in self.totals.power.plants(nodes)]
+        self.grounds.change(Change(0.0, "irradiance", nodes, irradiance), self.network.now)
+        after_kw = [plant.available_kw for plant in self.totals.power.plants(nodes)]
+        self.totals.surprise(sum(abs(a - b) for a, b in zip(after_kw, before_kw, strict=True)))
+
+    def set_load(self, node: str, load_kw: float) -> None:
+        site = self.grounds.sites[node]
+        self.totals.surprise(abs(load_kw - site.load_kw), metered=True)
+        site.set_load(load_kw, self.network.now)
+
+    def _graph_changed(self, disturbed: Culprit = "") -> None:
         """A node that stops or starts leaves a freshly wound timer, so its lease begins again."""
         fleet = self.scenario.fleet
         self._parts = parts(self, strong=False)
-        served = {n for part in self._parts if part & {*fleet.command_nodes} for n in part}
+        served = {name for part in self._parts for name in part}
         for name in fleet.nodes:
-            if name in served or name in disturbed:
+            if name in served or name == disturbed:
                 self._cut_off_at.pop(name, None)
             if name not in served:
                 self._cut_off_at.setdefault(name, self.network.now)
@@ -60,8 +87,8 @@ class CheckedWorld(World):
         assert aggregator is not None
         now = self.network.hosts[AGGREGATOR].clock(self.network.now)
         status, command = aggregator.status(now), aggregator.command(now)
-        groups = [part for part in parts(self, strong=True) if part & {*fleet.command_nodes}]
-        members = {name for part in groups for name in part}
+        groups = parts(self, strong=True)
+        members, power = frozenset(name for part in groups for name in part), self.totals.power
         self._require(status.nodes == len(members), f"{status.nodes} nodes, not {len(members)}")
         if not members:
             return
@@ -69,22 +96,19 @@ class CheckedWorld(World):
         for name in members:
             key = self.nodes[name].commands.key
             self._require(key == (command.key if command else NO_COMMAND), f"{name} holds {key}")
-        plants = [self.plants[d.id] for name in sorted(members) for d in fleet.nodes[name].devices]
+        plants = power.plants(members)
         if status.command_kw is None:
             self._require(all(p.setpoint_kw is None for p in plants), "a device is not released")
             return
-        low_kw = sum(plant.device.min_kw for plant in plants)
-        high_kw = sum(
-            p.available_kw if p.device.kind == "pv" else p.device.rated_kw for p in plants
-        )
+        low_kw, high_kw = power.able(members)
         share = 1e-4 if fleet.protocol.weights == "tree" else len(groups) * fleet.protocol.tolerance
-        band_kw = share * (high_kw - low_kw) + 1e-3
+        band_kw = share * (high_kw - low_kw) + _SLOW_BAND * self.totals.slow_kw + 1e-3
         # With under half of the fleet in reach, a dead command node's share cannot be told from
         # one that is still being served.
         unsure = 2 * len(members) < len(fleet.nodes) and not members >= {*fleet.command_nodes}
         asked_kw = status.command_kw - (status.reserved_kw if unsure else 0.0)
         wanted_kw = min(max(asked_kw, low_kw), high_kw)
-        total_kw = sum(plant.output_kw for plant in plants)
+        total_kw = power.given_kw(members)
         self._require(
             abs(total_kw - wanted_kw) <= band_kw, f"total {total_kw:.3f} kW, not {wanted_kw:.3f}"
         )
@@ -98,8 +122,10 @@ class CheckedWorld(World):
             self._require(mode != "serve", f"{name} serves with no command node")
 
     def _require(self, holds: bool, otherwise: str) -> None:
-        if not holds:
-            raise ViolationError(f"at {self.network.now:.2f} s: {otherwise}")
+        require(self, holds, otherwise)
+
+    def _record(self, *_: object) -> None:
+        """Nobody reads the trace."""
 
     def _issue(self, aggregator: Aggregator, event: Event, request_id: str, now: float) -> None:
         before = aggregator.command(now)
@@ -112,7 +138,18 @@ class CheckedWorld(World):
         self._require(request_id not in deltas, f"the delta {request_id} counted twice")
         deltas |= {request_id} - {""}
         order = len(self._issued)
+        self.totals.ordered(after.power_kw)
+        self.doubt.measure()
+        if after.black_start:
+            self.doubt.rebuild()
         self._issued[after.sequence] = Issued(order, self.network.now, after.power_kw, deltas)
+
+    def _after_aggregator(self, setpoints: list[Setpoint]) -> None:
+        statuses = self.result.statuses
+        known = len(statuses)
+        super()._after_aggregator(setpoints)
+        if len(statuses) > known > 0:
+            self.totals.check_count(statuses[-1][1])
 
     def _write(self, setpoints: list[Setpoint]) -> None:
         for setpoint in setpoints:
@@ -123,18 +160,23 @@ class CheckedWorld(World):
         super()._write(setpoints)
 
     def _look(self) -> None:
-        self.network.at(self.network.now + _LOOK_S, self._look)
+        now = self.network.now
+        self.network.at(now + self._lease_s / _LOOKS_PER_LEASE, self._look)
         most_queued = 64 + 3 * len(self.scenario.fleet.nodes) ** 2
         for name, node in self.nodes.items():
             if not self.network.hosts[name].paused:
                 self._check_command(name, node)
-                self._require(node.weighting.backlog <= most_queued, f"{name}'s queues grow")
+                if node.weighting.backlog > most_queued:
+                    self._require(False, f"{name}'s queues grow")
+                if node.dispatch.mode == "fallback" and not self.doubt.may_fall_back(name, now):
+                    self._require(False, f"{name} is connected, and falls back for another's fault")
+        self.totals.look()
         for name, since in self._cut_off_at.items():
-            if self.network.now > since + self._lease_s:
-                self._check_fallback(name)
+            if now > since + self._lease_s:
+                self._check_fallback(name, now - since - self._lease_s)
         if len(self._parts) > 1 and self._is_doubled():
             self._doubled_at = min(self._doubled_at, self.network.now)
-            brief = self.network.now <= self._doubled_at + self._lease_s
+            brief = self.network.now <= self._doubled_at + self._lease_s + self.totals.slow_s
             self._require(brief, "two parts both serve the whole command")
         else:
             self._doubled_at = math.inf
@@ -154,24 +196,27 @@ class CheckedWorld(World):
             # A copy can wait in a stalled link for as long as that link counts as alive.
             ends_s = issued.at_s + self.scenario.fleet.protocol.hold_s + self._lease_s
             live = issued.power_kw is not None and self.network.now < ends_s
-            self._require(live, f"{name} serves a command that has ended")
+            if not live:
+                self._require(False, f"{name} serves a command that has ended")
 
-    def _check_fallback(self, name: str) -> None:
+    def _check_fallback(self, name: str, overdue_s: float) -> None:
         node, host = self.nodes.get(name), self.network.hosts[name]
         may_be_released = node is None or host.paused or node.dispatch.mode == "released"
-        for device in self.scenario.fleet.nodes[name].devices:
-            setpoint_kw = self.plants[device.id].setpoint_kw
+        for plant in self.totals.power.plants([name]):
+            device, setpoint_kw = plant.device, plant.setpoint_kw
             safe = may_be_released if setpoint_kw is None else setpoint_kw == 0
-            self._require(safe, f"{device.id} is cut off, and still at {setpoint_kw} kW")
+            if not safe and not (device.ramp_kw_per_s and overdue_s < slowness_s(device)):
+                self._require(False, f"{device.id} is cut off, and still at {setpoint_kw} kW")
 
     def _is_doubled(self) -> bool:
         whole: list[int] = []
         for part in self._parts:
-            nodes = [self.nodes[name] for name in part if self.nodes[name].dispatch.mode == "serve"]
+            serving = frozenset(name for name in part if self.nodes[name].dispatch.mode == "serve")
+            nodes = [self.nodes[name] for name in sorted(serving)]
             command = max(nodes, key=lambda n: n.commands.key).commands.newest if nodes else None
             if command is None or command.power_kw is None or abs(command.power_kw) < 1:
                 continue
-            total_kw = sum(n.dispatch.offer.total.power_at(n.dispatch.level) for n in nodes)
+            total_kw = self.totals.power.given_kw(serving)
             if abs(total_kw - command.power_kw) < 0.05 * abs(command.power_kw):
                 whole.append(command.sequence)
         return len(whole) > len(set(whole))
