@@ -1,7 +1,6 @@
 """The true total against its bound, and the aggregator's report against the truth."""
 
 import math
-from collections import deque
 
 from dcn.protocol.status import FleetStatus
 from dcn.testbed.chaos.doubt import Doubt
@@ -28,8 +27,8 @@ class Totals:
         self.power = Power(world)
         self._world, self._doubt, self._protocol = world, doubt, fleet.protocol
         self._poll_s = max((device.poll_s for device in fleet.devices), default=0.0)
-        self._commands: deque[tuple[float, float | None]] = deque([(0.0, None)])
-        """What the fleet may still be serving, each with when it was last known to be in force."""
+        self._commands: dict[float | None, float] = {None: math.inf}
+        """What some node may be serving, and when the command nodes were seen to have another."""
         self._surprises: list[tuple[float, float]] = []
         """Until when each change of sun or load may not have been made up for, and its size."""
         self._stirred_at = 0.0
@@ -46,7 +45,7 @@ class Totals:
         self._spare_kw = spare_kw + _SLOW_RESIDUE * self.slow_kw + _WATT_KW
 
     def ordered(self, power_kw: float | None) -> None:
-        self._commands.append((self._world.network.now, power_kw))
+        self._commands[power_kw] = math.inf
 
     def surprise(self, size_kw: float, *, metered: bool = False) -> None:
         seen_s = self.slow_s + self._protocol.lease_s if metered else self._poll_s
@@ -77,7 +76,7 @@ class Totals:
         So the total is off by no more than the lost and the re-attaching could give.
         """
         now, power = self._world.network.now, self.power
-        powers_kw = [kw for _, kw in self._commands if kw is not None]
+        powers_kw = [kw for kw in self._commands if kw is not None]
         if len(powers_kw) < len(self._commands):
             return
         sure, excused = self._doubt.sure(now), self._doubt.excused(now)
@@ -115,23 +114,19 @@ class Totals:
 
     def _follow_commands(self, now: float, *, held_up: bool) -> None:
         """A command is the fleet's to meet once a command node has it."""
-        world, commands = self._world, self._commands
-        hosts, power_kw = world.network.hosts, None
+        world, hosts, power_kw = self._world, self._world.network.hosts, None
         held = [world.nodes[n].status(hosts[n].clock(now)) for n in self._heads if n in world.nodes]
         newest = max(held, key=lambda status: status.sequence or 0, default=None)
         # Each node ends a command by its own clock, which may have jumped.
         if newest is not None and newest.hold_left_s > self._protocol.silence_s:
             power_kw = newest.command_kw
-        if commands[-1][1] == power_kw:
-            commands.pop()
-        else:
-            commands[-1] = (now, commands[-1][1])
-        commands.append((now, power_kw))
-        if held_up or not self._doubt.is_steady(now):
-            self._commands = deque((now, kw) for kw in dict.fromkeys(kw for _, kw in commands))
-            return
-        while commands[0][0] + _COMMAND_CROSSINGS * self._doubt.crossing_s < now:
-            commands.popleft()
+        held_up |= not self._doubt.is_steady(now)
+        spread_s = _COMMAND_CROSSINGS * self._doubt.crossing_s
+        self._commands = {
+            kw: now if held_up else min(at, now)
+            for kw, at in self._commands.items()
+            if held_up or now <= at + spread_s
+        } | {power_kw: math.inf}
 
     def _slack_kw(self, now: float) -> float:
         arriving = now < self._stirred_at + self.slow_s + self._doubt.news_s
@@ -142,8 +137,7 @@ class Totals:
         if self._protocol.weights == "tree":
             lasts = self._lasts("count", status.nodes < len(sure), now)
             require(world, not lasts, f"reported {status.nodes} nodes, not {len(sure)} or more")
-        serving = len(self._commands) == 1 and status.command_kw is not None
-        serving = serving and status.command_kw == self._commands[0][1]
+        serving = status.command_kw is not None and [*self._commands] == [status.command_kw]
         slack_kw = self._slack_kw(now) + status.accuracy_kw + power.load_kw(excused)
         # A lost node counts for as long as its inverters hold the fleet's setpoints.
         plants = power.plants(sure | excused)
