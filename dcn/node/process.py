@@ -126,6 +126,7 @@ async def _narrate(runtime: NodeRuntime) -> None:
             sequence = status.sequence
             log.debug("command", sequence=sequence, command_kw=status.command_kw)
         device_log.look(runtime.node.site.status(now), runtime.devices.errors())
+        runtime.describe()
         if now - checked_at > _CERTIFICATE_CHECK_S:
             checked_at = now
             runtime.check_certificate()

@@ -10,6 +10,7 @@ from typing import Any
 
 import structlog
 
+from dcn import __version__
 from dcn.devices.pool import DevicePool
 from dcn.errors import InputError
 from dcn.node.energy import Ledger
@@ -20,7 +21,7 @@ from dcn.node.links.tls import Credentials, Identity
 from dcn.node.pump import Pump
 from dcn.node.state import StateFolder
 from dcn.protocol.effects import Setpoint
-from dcn.protocol.node import Direction, Node
+from dcn.protocol.node import About, Direction, Node
 from dcn.protocol.site import Reading, Site
 from dcn.protocol.status import Epoch
 from dcn.settings.fields import split_address
@@ -72,6 +73,7 @@ class NodeRuntime:
         self._log = structlog.get_logger(node=settings.id)
         folder = settings.state_folder
         self.state = None if folder is None else StateFolder(folder, self._complain_of_state)
+        self._about: About | None = None
         self.running = False
         self._aborted = False
 
@@ -166,7 +168,18 @@ class NodeRuntime:
             return None
         return credentials.date_problem(time.time()) or self.links.revocation_problem()
 
+    def describe(self) -> None:
+        """Tell the fleet what only the process knows. It changes with the date."""
+        credentials = self._policy.credentials
+        ending = credentials is not None and credentials.date_problem(time.time()) is not None
+        about = About(__version__, ending, len(self.simulated))
+        if about != self._about:
+            self._about = about
+            self.node.describe(about, monotonic())
+            self.pump.wake()
+
     def check_certificate(self) -> None:
+        self.describe()
         if problem := self.certificate_problem():
             self._log.warning("certificate", reason=problem)
             self.note_error(problem)
@@ -191,14 +204,14 @@ class NodeRuntime:
         self.pump.wake()
         self.readings[device] = reading
         if reading is not None:
-            commanded = self._is_commanded(device, reading, now)
+            commanded = self._is_commanded(device, reading)
             self.energy.observe(device, reading.output_kw, commanded, now)
 
-    def _is_commanded(self, device: str, reading: Reading, now: float) -> bool:
+    def _is_commanded(self, device: str, reading: Reading) -> bool:
         """A fallback is a setpoint too, but no part of a command."""
         setpoint = self.setpoints.get(device)
         held = reading.controllable and setpoint is not None and setpoint.power_kw is not None
-        return (held or device in self._meters) and self.node.status(now).mode == "serve"
+        return (held or device in self._meters) and self.node.dispatch.mode == "serve"
 
     def _directions(self) -> dict[str, Direction]:
         return {id: peer.direction for id, peer in self._policy.peers.items()}

@@ -71,8 +71,8 @@ class Bench:
         await self.servers[-1].start()
         return device.model_copy(update={"address": f"127.0.0.1:{self.servers[-1].port}"})
 
-    async def start(self, settings):
-        node = NodeRuntime(settings, sock=self.sockets.pop(settings.id, None))
+    async def start(self, settings, **options):
+        node = NodeRuntime(settings, sock=self.sockets.pop(settings.id, None), **options)
         await node.start()
         self.nodes.append(node)
         return node

@@ -118,9 +118,9 @@ class Operator:
     def status(self):
         return self.core.status(time.monotonic())
 
-    async def send(self, power_kw):
+    async def send(self, power_kw, **more):
         await until(lambda: self.core.ready(time.monotonic()))
-        self.core.send(power_kw, time.monotonic(), stamp=time.time_ns() // 10**6)
+        self.core.send(power_kw, time.monotonic(), stamp=time.time_ns() // 10**6, **more)
         self.pump.wake()
 
     async def __aenter__(self):

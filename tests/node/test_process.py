@@ -82,6 +82,15 @@ async def get(address, request):
     return int(head.split()[1]), body
 
 
+async def scrape(address):
+    _, text = await get(address, "GET /metrics HTTP/1.1")
+    return {
+        (sample.name, *sample.labels.values()): sample.value
+        for family in text_string_to_metric_families(text)
+        for sample in family.samples
+    }
+
+
 async def status(capsys, *words):
     capsys.readouterr()
     code = await asyncio.to_thread(main, ["status", *map(str, words)])
@@ -113,12 +122,7 @@ async def test_a_node_from_start_to_sigterm(bench, tmp_path, capsys):
         for words in ("4 kW for the fleet", "connection refused", 'bat"tery', "Last error"):
             assert words in out
 
-        _, text = await get(health, "GET /metrics HTTP/1.1")
-        samples = {
-            (sample.name, *sample.labels.values()): sample.value
-            for family in text_string_to_metric_families(text)
-            for sample in family.samples
-        }
+        samples = await scrape(health)
         assert samples["dcn_device_setpoint_watts", 'bat"tery'] == pytest.approx(4000)
         assert samples["dcn_link_up", "z"] == 0
         assert samples["dcn_device_info", 'bat"tery', "battery", "false"] == 1
@@ -134,6 +138,67 @@ async def test_a_node_from_start_to_sigterm(bench, tmp_path, capsys):
     code, out, err = await status(capsys, node.path)
     assert (code, out) == (1, "")
     assert "does not answer" in err
+
+
+async def test_status_and_metrics_show_a_meter_reactive_power_and_energy(bench, tmp_path, capsys):
+    devices = [
+        {"id": "battery", "kind": "battery", "rated_kw": 10, "rated_kva": 10, "poll_s": 0.1},
+        {"id": "grid", "kind": "meter", "poll_s": 0.1},
+    ]
+    health = bench.address("health")
+    settings = bench.settings(
+        "m", command_node=True, devices=devices, health=health, load_kw=7, protocol={}
+    )
+    wanted = {
+        ("dcn_device_output_watts", "battery"): 4000,
+        ("dcn_device_setpoint_vars", "battery"): 3000,
+        ("dcn_device_output_vars", "battery"): 3000,
+        ("dcn_node_output_vars",): 3000,
+        ("dcn_meter_export_watts", "grid"): -3000,
+    }
+    async with (
+        running(tmp_path, settings) as node,
+        Operator({"m": settings.listen}, 1, settings.protocol) as operator,
+        asyncio.timeout(60),
+    ):
+        await operator.send(4, reactive_kvar=3)
+        samples = {}
+        while {key: samples.get(key, 0) for key in wanted} != pytest.approx(wanted, abs=5):
+            await asyncio.sleep(0.2)
+            samples = await scrape(health)
+        _, out, _ = await status(capsys, node.path)
+    assert ("dcn_device_output_watts", "grid") not in samples
+    assert samples["dcn_device_energy_kwh", "true", "battery", "given"] > 0
+    assert samples["dcn_device_energy_kwh", "true", "battery", "taken"] == 0
+    for words in ("grid: the site imports 3 kW", "4 kW, 3 kvar", "simulated", "UNDER COMMAND"):
+        assert words in out
+
+
+async def test_a_dead_device_and_a_state_folder_in_the_way_are_shown(bench, tmp_path, capsys):
+    dead = {"id": "dead", "kind": "pv", "rated_kw": 5, "address": bench.address("dead")}
+    (tmp_path / "node.state").write_text("in the way")
+    health = bench.address("health")
+    devices = [dead, await bench.battery("battery")]
+    settings = bench.settings("m", command_node=True, devices=devices, health=health)
+    async with running(tmp_path, settings) as node, asyncio.timeout(60):
+        samples, faults = {}, [("dcn_node_state_unsaved",), ("dcn_device_fault", "dead")]
+        while not all(map(samples.get, faults)):
+            await asyncio.sleep(0.2)
+            samples = await scrape(health)
+        _, out, _ = await status(capsys, node.path)
+        node.process.terminate()
+        assert await node.process.wait() == 0
+    assert samples["dcn_device_fault", "battery"] == 0
+    for words in ("degraded", "! device dead: ", "! nothing can be saved in"):
+        assert words in out
+
+
+def test_a_site_has_one_meter(tmp_path, capsys):
+    meters = 'devices = [{id = "a", kind = "meter"}, {id = "b", kind = "meter"}]'
+    (path := tmp_path / "node.toml").write_text(f'id = "m"\n{meters}\n')
+    assert main(["run", str(path)]) == 2
+    assert "node.toml:2: " in (complaint := capsys.readouterr().err)
+    assert "'a' and 'b' are both meters" in complaint
 
 
 async def test_energy_outlasts_a_restart_and_a_damaged_file_stops_nothing(bench, tmp_path, capsys):

@@ -6,6 +6,7 @@ import time
 
 import pytest
 
+from dcn import __version__
 from dcn.errors import InputError
 from dcn.node.runtime import NodeRuntime
 from dcn.protocol.messages import Command, Ping
@@ -62,7 +63,7 @@ async def test_the_aggregator_receives_nothing_but_totals(bench, weights):
                 frames.append(json.loads(await client.recv()))
                 await client.send(encode(Ping(command.key)))
                 if totals := frames[-1].get("totals"):
-                    output_kw, last = totals["sums"]["output_kw"], totals
+                    output_kw, last = totals["sums"].get("output_kw", 0), totals
 
     def leaves(value, path=""):
         if isinstance(value, dict):
@@ -78,16 +79,34 @@ async def test_the_aggregator_receives_nothing_but_totals(bench, weights):
     seen = [leaf for frame in frames for leaf in leaves(frame)]
     # A new field on this link must be added here, by someone who has thought about privacy.
     assert {path for path, _ in seen if not path.startswith(".command.")} <= {
-        *(".t", ".key", ".pulse_age_s", ".present", ".nodes_at_least"),
+        *(".t", ".key", ".pulse", ".pulse_age_s", ".present", ".nodes_at_least"),
         *(f".totals.{name}" for name in ("dispatched_kw", "key", "settled", "accuracy_kw")),
         *(f".totals.sums.{name}" for name in ("nodes", "min_kw", "tiers_kw", "output_kw")),
+        *(".totals.crossing_s", ".totals.sums.rated_kw"),
+        *(f".totals.sums.stores.{name}" for name in ("left_out", "charge", "discharge")),
+        *(f".totals.sums.delivery.{name}" for name in ("gaps_kw", "up_kw", "down_kw", "trimmed")),
+        *(f".totals.sums.health.{name}" for name in ("versions", "devices")),
     }
     assert {value for _, value in seen if isinstance(value, str)} <= {
-        *("report", "ping", "command", "test", "a", "")
+        *("report", "ping", "command", "test", "a", "", __version__)
     }
     assert all(f["command"]["shares_kw"] == {"a": 50} for f in frames if f.get("command"))
     assert last["sums"]["nodes"] == 3
     assert last["sums"]["min_kw"] == pytest.approx(-100, abs=0.01)
+
+
+async def test_the_aggregator_learns_what_only_a_process_knows(bench, issue):
+    devices, protocol = [await bench.battery("battery")], ProtocolSettings()
+    await bench.node("a", "b", command_node=True, protocol=protocol, tls=issue("a"))
+    ending = bench.settings("b", "a", devices=devices, protocol=protocol, tls=issue("b", days=9))
+    node = await bench.start(ending, simulated=["battery"])
+    keys = issue("aggregator", "aggregator")
+    async with Operator({"a": bench.address("a")}, 2, protocol, keys) as operator:
+        await until(lambda: operator.status().nodes_with_ending_certificates == ("b",))
+        status = operator.status()
+        assert (status.versions, status.devices_simulated) == (((__version__, 2),), 1)
+        node.reload(bench.settings("b", "a", devices=devices, protocol=protocol, tls=issue("b")))
+        await until(lambda: operator.status().certificates_ending == 0)
 
 
 async def test_a_stopped_node_falls_back_and_the_rest_cover_for_it(bench):
