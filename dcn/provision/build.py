@@ -179,7 +179,7 @@ def _credentials(bundle: Path) -> dict[str, bytes]:
 
 def _token_names(service: ServiceSettings) -> tuple[str, ...]:
     """Those that the installer takes for tokens: in the bundle itself, and named NAME-token."""
-    files = (each.file for each in getattr(service, "tokens", ()))
+    files = (each.file for each in service.tokens)
     own = (f.name for f in files if len(f.parts) == 1 and f.name.endswith(bundles.TOKEN_FILE))
     return bundles.TOKEN_FILE, *own
 

@@ -58,7 +58,7 @@ def _aggregator_job(service: ServiceSettings) -> dict[str, object]:
         "job_name": "dcn-aggregator",
         "static_configs": [{"targets": [target]}],
     }
-    readers = (each.file for each in getattr(service, "tokens", ()) if each.access == "read")
+    readers = (each.file for each in service.tokens if each.access == "read")
     if token := next(readers, service.token_file):
         job["authorization"] = {"credentials_file": Quoted(Path("../aggregator") / token)}
     return job

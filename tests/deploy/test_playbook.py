@@ -3,12 +3,15 @@
 import contextlib
 import json
 import os
+import re
 import subprocess
 import sys
 import threading
+import urllib.request
 from pathlib import Path
 
 import pytest
+import yaml
 
 from tests.deploy.support import needs_root, needs_systemd
 from tests.node.support import address_of, reserve
@@ -44,6 +47,7 @@ class Machines:
         settings = project.out / "aggregator/aggregator.toml"
         fleet_part = settings.read_text().partition("[service]")[0]
         settings.write_text(f'{fleet_part}[service]\nlisten = "{ports.pop()}"\n')
+        project.provision()
         (project.out / "host_vars").mkdir()
         for name in self.names:
             self.place(name, name)
@@ -115,6 +119,18 @@ class Machines:
             self.stop(name)
 
 
+def scrape(project):
+    """The names of the metrics at the targets that Prometheus is given."""
+    folder = project.out / "prometheus"
+    job = yaml.safe_load((folder / "prometheus.yml").read_text())["scrape_configs"][0]
+    groups = job["static_configs"] + json.loads((folder / "targets.json").read_text())
+    opener, names = urllib.request.build_opener(urllib.request.ProxyHandler({})), set()
+    for target in (target for group in groups for target in group["targets"]):
+        with opener.open(f"http://{target}/metrics", timeout=60) as response:
+            names |= set(re.findall(r"# TYPE (\S+)", response.read().decode()))
+    return names
+
+
 def test_a_fleet_is_installed_in_order_and_an_upgrade_stops_where_it_is_unsafe(project):
     with Machines(project, "mill", "barn", "shop", command_nodes=["mill", "barn"]) as machines:
         code, said, order = machines.play()
@@ -122,6 +138,9 @@ def test_a_fleet_is_installed_in_order_and_an_upgrade_stops_where_it_is_unsafe(p
         assert machines.processes.keys() == set(order)
         key = machines.root("shop") / "etc/dcn/node/key.pem"
         assert key.read_bytes() == (project.out / "nodes/shop/key.pem").read_bytes()
+        # These services are as provisioned, so this is the place to hold the rules to them.
+        ruled = set(re.findall(r"dcn_\w+", (project.out / "prometheus/alerts.yml").read_text()))
+        assert ruled and not ruled - scrape(project)
 
         code, said, order = machines.play("--limit", "shop")
         assert (code, order) == (0, []), said
