@@ -17,7 +17,25 @@ from dcn.cli import exit_code
 from dcn.errors import DcnError
 from proofs.workshop import TOP, cached, pyproject, run, say
 
-SMOKE: dict[str, tuple[str, ...]] = {}
+SMOKE = {
+    "tests/node/test_process.py::test_a_node_from_start_to_sigterm": (
+        "uvloop structlog prometheus-client pytest pytest-asyncio pytest-timeout"
+    ),
+    "tests/node/links/test_links.py": "websockets",
+    "tests/settings": "pydantic hypothesis",
+    "tests/devices/test_connection.py": "pymodbus pyserial",
+    "tests/devices/sunspec/test_sunspec.py": "pysunspec2",
+    "tests/fleet/test_fleet.py": "openpyxl networkx",
+    "tests/files/test_weather.py": "pvlib",
+    "tests/provision/test_certificates.py": "cryptography",
+    "tests/provision/test_ansible.py": "pyyaml ansible-core",
+    "tests/provision/test_compose.py::test_the_schema_check_can_fail": "check-jsonschema",
+    "tests/deploy/test_package.py": "hatchling",
+    "tests/deploy/test_lowest.py": "packaging",
+    "tests/aggregator/test_api.py": "fastapi uvicorn httpx",
+    "tests/testbed/report/test_page.py": "plotly jinja2 numpy playwright",
+    "tests/testbed/feeder/test_feeder.py": "opendssdirect-py",
+}
 """Tests, and the dependencies that they are there to work."""
 
 
