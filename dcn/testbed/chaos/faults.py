@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 
 from dcn.fleet.model import Event
-from dcn.protocol.messages import Message
+from dcn.protocol.messages import Message, Ping
 from dcn.testbed.chaos.checks import CheckedWorld
 from dcn.testbed.chaos.doubt import Culprit
 from dcn.testbed.chaos.truth import pair
@@ -253,7 +253,8 @@ class Faults:
 
     def remember(self, path: Path, message: Message) -> None:
         ends = (path.source.name, path.target.name)
-        self._recent.setdefault(ends, deque(maxlen=4)).append(message)
+        if not isinstance(message, Ping):  # A heartbeat says "now", and nothing sends one twice.
+            self._recent.setdefault(ends, deque(maxlen=4)).append(message)
 
     def split(self) -> None:
         side = {self._victim()}
