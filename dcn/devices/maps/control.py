@@ -15,7 +15,7 @@ from dcn.devices.words import Write
 from dcn.protocol.effects import Setpoint
 from dcn.protocol.site.model import Reading
 
-_KEEP_ALIVE, _REACTIVE = "keep_alive", "reactive power"
+_KEEP_ALIVE, _REACTIVE, _OWNERS_LIMIT = "keep_alive", "reactive power", "owner's limit"
 _OVERSHOOT = 0.05
 """Of the rating. Output further than this above a limit shows that the limit is not in force."""
 _TIMER_MARGIN = 0.75
@@ -43,6 +43,10 @@ class Control:
         self._enabled_until = -math.inf
         self._refused = False
         """Since a plan last landed, it has refused a setpoint: perhaps for want of enabling."""
+        self._refused_zero = False
+        """It has refused the setpoint that a release starts with, as it may once control lapses."""
+        self._refused_limit = False
+        """It will not take back a limit that it showed, as when that stood for "none"."""
         self._planned = Setpoint(device.id, None)
         self._has_released = False
         self._beat = 0
@@ -53,6 +57,20 @@ class Control:
         """With no record to say, a battery that may be under remote control is handed back."""
         unknown = not (self._record.durable or self._has_released or self._is_pv)
         return unknown and self._owner.may_be_enabled(self._mirror)
+
+    @property
+    def notice(self) -> str:
+        limits = [self._standing_limit()]
+        limits += map(self._owner.value, self._target.addresses) if self._target.restore else []
+        if not self._mirror.has_scales or all(each is None for each in limits):
+            return ""
+        low_kw, high_kw = self._range_kw()
+        if (low_kw, high_kw) == (self._device.min_kw, self._most_kw):
+            return ""
+        return (
+            "has a standing limit that this node did not set, "
+            f"and is kept from {low_kw:g} to {high_kw:g} kW"
+        )
 
     def doubt(self) -> None:
         self._enabled_until = -math.inf
@@ -109,14 +127,19 @@ class Control:
 
     def work_around(self, write: Write) -> bool:
         """Some devices take no setpoint while remote control is off."""
-        if self._refused or write.what not in (SETPOINT, DIRECTION, _KEEP_ALIVE):
+        if write.what == _OWNERS_LIMIT and not self._refused_limit:
+            self._refused_limit = True
+            return True
+        if write.what not in (SETPOINT, DIRECTION, _KEEP_ALIVE):
             return False
         if self._planned.power_kw is None:
-            self._refused = bool(self._layout.release) and self._standing_limit() is None
-        elif self._layout.enable:
-            self._refused = True
-            self.doubt()
-        return self._refused
+            self._refused_zero = bool(self._layout.release) and self._standing_limit() is None
+            return self._refused_zero
+        if self._refused or not self._layout.enable:
+            return False
+        self._refused = True
+        self.doubt()
+        return True
 
     @property
     def _kw(self) -> float:
@@ -224,16 +247,16 @@ class Control:
                     steps.append(Step(each, each.address, found, RELEASE))
             return steps + put_back([each for each in layout.release if each.restore], owners)
         own_kw = self._range_kw()[1] if self._is_pv else max(self._device.min_kw, 0.0)
-        steps = [] if self._refused else self._move(min(own_kw, self._most_kw))
+        steps = [] if self._refused_zero else self._move(min(own_kw, self._most_kw))
         steps += put_back(layout.release, owners)
         if target.restore:
             # A limit that was never read is put back at the rating, and not left at a setpoint.
             ratings = {target.addresses[-1]: -self._device.min_kw, target.address: self._most_kw}
             for at, rating_kw in ratings.items():
-                found = owners(at)
-                steps.append(
-                    Step(target, at, rating_kw / self._kw if found is None else found, RELEASE)
-                )
+                rated, limit = rating_kw / self._kw, owners(at)
+                if limit is None or (self._refused_limit and limit > rated):
+                    limit = rated
+                steps.append(Step(target, at, limit, _OWNERS_LIMIT))
         return steps
 
     def _take_reactive(self, table: ReactiveTarget, kvar: float, enabling: bool) -> list[Step]:
@@ -260,7 +283,7 @@ class Control:
         ]
 
     def _finish(self) -> None:
-        self._refused = False
+        self._refused = self._refused_zero = False
         if self._planned.power_kw is None:
             self._has_released = True
             return

@@ -12,8 +12,7 @@ from dcn.devices.words import Write
 from dcn.protocol.effects import Setpoint
 from dcn.protocol.site.model import Reading
 
-Meter = Reader
-
+ABSURD = "far beyond its rating"
 _NO_SETPOINT = "has no setpoint in its register map"
 _ABSURD_RATINGS, _ABSURD_KW = 2, 1
 """A power beyond this many ratings and this much more comes of a wrong map."""
@@ -23,7 +22,7 @@ class MappedDriver(Driver):
     def __init__(
         self, device: DeviceSettings, layout: RegisterMap, bus: Bus, lease_s: float, record: Record
     ) -> None:
-        self._device, self._layout = device, layout
+        self._device, self._layout, self._record = device, layout, record
         self._reader = Reader(layout, bus, device.unit)
         self._control: Control | None = None
         if layout.setpoint is not None and device.kind != "meter":
@@ -41,11 +40,15 @@ class MappedDriver(Driver):
             output_kvar = _kilo(await self._reader.optional(layout.reactive_power))
             return Reading(power_kw, output_kvar=output_kvar, has_timer=False, controllable=False)
         scale_kw = max(device.rated_kw, -device.min_kw)
+        no_power = "is asleep"
         if power_kw is not None and abs(power_kw) > _ABSURD_RATINGS * scale_kw + _ABSURD_KW:
-            raise DeviceError(
-                f"reads as {power_kw:g} kW, far beyond its rating: check the address, type, "
+            no_power = (
+                f"reads as {power_kw:g} kW, {ABSURD}: check the address, type, "
                 "word_order and scale of `power` in its register map"
             )
+            if not self._record.held:
+                raise DeviceError(no_power)
+            power_kw = None  # One that fails to be read is not written, and could not be stopped.
         reading = await self._measurements(power_kw)
         # The PV of many a hybrid can only be measured, which is no fault.
         problem = "" if self._control or self.partner else _NO_SETPOINT
@@ -54,9 +57,10 @@ class MappedDriver(Driver):
         if (control := self._control) is not None:
             reading = await control.look(reading)
             self.lapsed, self.leftover = control.lapsed, control.leftover
+            self.notice = control.notice
             if not reading.controllable:
                 problem = "gives no valid scale for its setpoint"
-        self.problem = "is asleep" if reading.asleep else problem
+        self.problem = no_power if reading.asleep else problem
         return reading
 
     async def read_serial(self) -> str | None:
@@ -83,6 +87,7 @@ class MappedDriver(Driver):
 
     def forget(self) -> None:
         self._ac_kw = None
+        self._reader.forget()
         if self._control is not None:
             self._control.forget()
 

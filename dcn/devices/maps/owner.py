@@ -66,7 +66,10 @@ class Owner:
 
     def lend(self, reactive: bool) -> None:
         """The node is about to write over them."""
-        fresh = [] if self._record.held else self._active
+        fresh = []
+        if not self._record.held:
+            self._record.originals.clear()
+            fresh = self._active
         if reactive and not self.lent_reactive:
             fresh = fresh + self._reactive
             self._record.originals[_REACTIVE] = 1

@@ -1,9 +1,11 @@
 """Reading the values that a register map names."""
 
+import contextlib
 import math
 import struct
 import time
 from collections.abc import Awaitable, Callable, Hashable, Iterable
+from functools import partial
 from typing import TypeVar
 
 from dcn.devices import words
@@ -17,9 +19,8 @@ _LONGEST_RUN = 64
 _POWERS_OF_TEN = range(-10, 11)
 _NO_SUCH_REGISTER = (1, 2, 3)
 """The exceptions that asking again will not change."""
-_REFUSED_REST_S = 60.0
-_SILENT_REST_S = 600.0
-"""Longer, because each try costs a time-out and the connection."""
+_FIRST_REST_S, _LONGEST_REST_S = 5.0, 600.0
+"""Between tries of an unreadable register. It doubles, as each try may cost a time-out."""
 
 Value = TypeVar("Value")
 
@@ -30,8 +31,9 @@ class Reader:
         self._no_gaps = False
         """It takes no request that covers a register which the map does not name."""
         self._zeros: set[tuple[int, range]] = set()
-        self._resting: dict[Hashable, float] = {}
-        self._failed: set[Hashable] = set()
+        self._resting: dict[Hashable, tuple[float, float]] = {}
+        """For what failed when last read: until when, and for how long."""
+        self._serial_is_mute = False
 
     async def measure(self, point: Measurement | None) -> float | None:
         """In watts, vars or percent. None if the map or the device has no value."""
@@ -56,34 +58,53 @@ class Reader:
 
     async def attempt(self, key: Hashable, read: Callable[[], Awaitable[Value]]) -> Value | None:
         """None for registers that cannot be read, on a device that otherwise answers."""
-        if time.monotonic() < self._resting.get(key, -math.inf):
+        until, rest_s = self._resting.get(key, (-math.inf, 0.0))
+        if time.monotonic() < until:
             return None
         try:
             value = await read()
         except (RefusedError, SilentError) as error:
-            absent = isinstance(error, RefusedError) and error.code in _NO_SUCH_REGISTER
-            if not absent and key not in self._failed:
-                self._failed.add(key)  # Once may be the whole device, which the pool must hear of.
+            if key not in self._resting and not _is_absent(error):
+                # Once may be the whole device, which the pool must hear of.
+                self._resting[key] = (until, rest_s)
                 raise
-            rest_s = _REFUSED_REST_S if isinstance(error, RefusedError) else _SILENT_REST_S
-            self._resting[key] = time.monotonic() + rest_s
+            rest_s = min(max(2 * rest_s, _FIRST_REST_S), _LONGEST_REST_S)
+            self._resting[key] = (time.monotonic() + rest_s, rest_s)
             return None
-        self._failed.discard(key)
+        self._resting.pop(key, None)
         return value
 
     async def serial(self) -> str | None:
+        """None if the map does not say where it is, and empty if the device has none there."""
         if (where := self._layout.serial) is None:
             return None
-        registers = await self.attempt(
-            "serial",
-            lambda: self._bus.read(self._unit, where.address, where.registers, where.function),
-        )
-        if not registers or set(registers) <= {0, 0xFFFF}:
-            return None
+        if self._serial_is_mute:
+            return ""
+        read = partial(self._bus.read, self._unit, where.address, where.registers, where.function)
+        try:
+            try:
+                registers = await read()
+            except SilentError:
+                # Some devices meet a register that they lack with silence. Is it there at all?
+                await self.measure(self._layout.power)
+                self._serial_is_mute = True
+                with contextlib.suppress(SilentError):
+                    registers = await read()
+                    self._serial_is_mute = False
+        except RefusedError as error:
+            if not _is_absent(error):
+                raise
+            return ""
+        if self._serial_is_mute or set(registers) <= {0, 0xFFFF}:
+            return ""
         data = struct.pack(f">{len(registers)}H", *registers)
         if not where.text:
             return str(int.from_bytes(data))
-        return "".join(chr(byte) for byte in data if 32 <= byte < 127).strip() or None
+        return "".join(chr(byte) for byte in data if 32 <= byte < 127).strip()
+
+    def forget(self) -> None:
+        """The next to answer may be another device."""
+        self._serial_is_mute = False
 
     async def fetch(
         self, table: Register, starts: list[int], function: int, beside: int | None = None
@@ -141,6 +162,10 @@ class Reader:
 def power_of_ten(register: int) -> float | None:
     exponent = words.decode([register], "int16")
     return 10.0**exponent if exponent in _POWERS_OF_TEN else None
+
+
+def _is_absent(error: DeviceError) -> bool:
+    return isinstance(error, RefusedError) and error.code in _NO_SUCH_REGISTER
 
 
 def _runs(addresses: Iterable[int], gap: int) -> list[range]:

@@ -22,8 +22,6 @@ from dcn.devices.settings import DeviceSettings
 from dcn.errors import InputError
 from dcn.protocol.sharing import Kind
 
-__all__ = ["MapFile", "RegisterMap", "load_for", "load_register_map"]
-
 MOST_BYTES = 256 * 1024
 _REWRITES_PER_LEASE = 5
 """As a site rewrites a device that has a timer, unless its `write_interval_s` is longer."""

@@ -59,7 +59,7 @@ class Register(Table):
     def _check_end(self) -> Self:
         if max(self.addresses) + self.size > 0x10000:
             raise ValueError("it runs past the last register, 65535")
-        if any(at <= (self.scale_address or -1) < at + self.size for at in self.addresses):
+        if any(self.scale_address in range(at, at + self.size) for at in self.addresses):
             raise ValueError("scale_address is within the value itself")
         return self
 

@@ -1,9 +1,11 @@
+import re
 from pathlib import Path
 
 import pytest
 from pytest import approx
 
-from dcn.devices.maps.register_map import load_for, load_register_map
+from dcn.devices.maps import tables
+from dcn.devices.maps.register_map import MapFile, load_for, load_register_map
 from dcn.errors import InputError
 from dcn.plant.modbus import RegisterBank
 from tests.protocol.site.bench import battery, pv
@@ -94,6 +96,15 @@ async def test_the_wrong_word_order_is_named(rig):
         (POWER + '[setpoint]\naddress=1\ntype="int16"\n', "-50000 does not fit in int16"),
         (POWER + 'type="int16"\n', "would wrap below 50 kW"),
         (POWER + '[setpoint]\naddress=1\ntype="int32"\nfunction=6', "function 6 writes one"),
+        (POWER + "[[keep_alive]]\naddress=1\nvalue=1\nflash=true", "line 3: .*be a heartbeat"),
+        (POWER + "[[enable]]\naddress=1\nvalue=1\nflash=true\nrepeat=true", "be repeated"),
+        ("watchdog_s=60\n" + POWER + "[setpoint]\naddress=1\nflash=true", "1 is in flash"),
+        (POWER + "[setpoint]\naddress=1\ncharge_address=2", "need a .direction."),
+        (POWER + "[direction]\naddress=1\ncharge=1\ndischarge=1\nstop=0", "the same code"),
+        (POWER + "scale_address=0", "within the value itself"),
+        ("[pv]\npower={address=0}\n[battery]\npower={adress=0}", "line 4: battery.power.adress"),
+        ("[battery.power]\naddress=0\n[[battery.enable]]\naddress=-1\nvalue=1", "line 4: batt"),
+        ("[pv.power]\naddress=0", "of kind battery, and this map is for pv"),
     ],
 )
 def test_a_bad_map_is_refused(tmp_path, text, message):
@@ -106,3 +117,16 @@ def test_a_bad_map_is_refused(tmp_path, text, message):
 def test_a_missing_map_is_named(tmp_path):
     with pytest.raises(InputError, match=r"absent\.toml: cannot read"):
         load_register_map(tmp_path / "absent.toml")
+
+
+def test_the_manual_has_every_key_and_its_examples_load(tmp_path):
+    manual = (EXAMPLES.parents[1] / "docs" / "maps.md").read_text()
+    named = set(re.findall(r"`\[*(\w+)", manual))
+    for model in vars(tables).values():
+        if isinstance(model, type) and issubclass(model, tables.Table) and model != tables.About:
+            assert model.model_fields.keys() <= named
+    examples = re.findall(r"```toml\n(.*?)```", manual, re.DOTALL)
+    assert examples
+    for example in examples:
+        (path := tmp_path / "map.toml").write_text(example)
+        assert MapFile(path).layouts()["battery"].setpoint
