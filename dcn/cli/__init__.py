@@ -24,6 +24,7 @@ _COMMANDS = {
     "up": "run a local fleet with simulated inverters",
     "probe": "look at an inverter, read-only",
     "profiles": "list the inverters, batteries and meters that dcn knows",
+    "commission": "prove a node's real devices at low power",
     "ca": "create the fleet's certificate authority, issue and renew",
     "provision": "write a bundle for each node",
     "run": "run one node",
