@@ -225,10 +225,7 @@ class SunSpecDriver(UnitDriver):
         output_var, rated_va = found.value(points.REACTIVE_POWER), found.rating(points.APPARENT)
         least, most = self.vars.range_kvar() if self.vars else (0.0, 0.0)
         if self._splits and not self.follows_partner:
-            output_var = None
-        elif self._splits and rated_va:
-            room_kvar = math.sqrt(max((rated_va / 1000) ** 2 - self._ac_kw**2, 0.0))
-            least, most = max(least, -room_kvar), min(most, room_kvar)
+            output_var = None  # Its PV half counts them.
         return reading._replace(
             output_kvar=None if output_var is None else output_var / 1000,
             rated_kva=rated_va / 1000 if rated_va else None,
