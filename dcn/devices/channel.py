@@ -96,6 +96,7 @@ class Channel:
                 reading = await self._read_believably()
             except Exception as error:
                 self.sender.hold()
+                self._identified_on = None
                 cause = describe(error)
                 if self._was_dark and isinstance(error, SilentError | UnreachableError):
                     cause = "is asleep: it stopped answering after its output fell to nothing"
@@ -104,7 +105,7 @@ class Channel:
                 return reading
         if self._last is not None:
             self.sender.drop()
-        self._last, self._read_error, self._identified_on = None, cause, None
+        self._last, self._read_error = None, cause
         self.driver.forget()
         return None
 

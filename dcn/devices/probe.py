@@ -1,9 +1,11 @@
 """A read-only look at a device: what it is, what can be controlled, and how it fails."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from dcn.devices.bus import Bus
+from dcn.devices.faults import SilentError
 from dcn.devices.maps.reader import Reader
 from dcn.devices.maps.tables import RegisterMap
 from dcn.devices.profiles import load_profile, profile_names, quirks_for
@@ -99,6 +101,8 @@ async def probe_mapped(bus: Bus, unit: int, layouts: Mapping[Kind, RegisterMap])
         likely: Kind = "battery" if first.soc else "pv"
         layouts = {likely if likely in layouts else next(iter(layouts)): first}
     found = Findings(manufacturer=first.manufacturer, model=first.model)
+    with contextlib.suppress(SilentError):  # A slow starter gets the time that a scan would give.
+        await Reader(first, bus, unit).measure(first.power)
     for kind, layout in layouts.items():
         reader = Reader(layout, bus, unit)
         power_w = await reader.measure(layout.power)

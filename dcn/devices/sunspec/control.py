@@ -128,11 +128,11 @@ def _is_usable(scan: Scan, control: Control, write_function: int) -> bool:
         return False
     if write_function == 6 and model.points[control.value].size > 1:
         return False  # Half of a 32-bit setpoint could be any power at all.
-    has_value, has_enable = (
-        model.raw(name) is not None or model.is_refused(name)
-        for name in (control.value, control.enable)
-    )
+
+    def has(name: str) -> bool:
+        return model.raw(name) is not None or model.is_refused(name)
+
     if control is WINDOW_124:
-        return model.value("WChaMax") is not None and has_value
+        return model.value("WChaMax") is not None and has("OutWRte") and has("InWRte")
     # Where there are two ways to give a value, one that reads as missing is missing.
-    return has_value or (has_enable and control.mode is None)
+    return (all if control.mode else any)(map(has, (control.value, control.enable)))

@@ -148,7 +148,7 @@ class WindowController(Controller):
         return _window(self._found())
 
     def _spread(self, value: float) -> dict[str, float]:
-        return {"OutWRte": value, "InWRte": -value}
+        return {"OutWRte": value, "InWRte": 0.0 - value}
 
     def _ordered(self, points: dict[str, float]) -> dict[str, float]:
         """The window is widened before it is narrowed, so that it is never inside out."""
