@@ -1,1 +1,1 @@
-"""MODBUS buses, SunSpec and register maps."""
+"""Reading and writing devices over MODBUS: the pool, and a driver for SunSpec or for a map."""

@@ -7,13 +7,9 @@ from collections.abc import Callable
 
 import structlog
 
-from dcn.devices.bus import Bus
-from dcn.devices.driver import Driver
 from dcn.devices.faults import SilentError, UnreachableError, WrongDeviceError, describe
 from dcn.devices.plausible import is_plausible
-from dcn.devices.record import Keeper
-from dcn.devices.sender import OnWritten, Sender
-from dcn.devices.settings import DeviceSettings
+from dcn.devices.sender import OnWritten, Sender, Wiring
 from dcn.protocol.site.model import Reading
 
 MOST_BACK_OFF_S = 5.0
@@ -32,20 +28,15 @@ OnReading = Callable[[str, Reading | None], None]
 class Channel:
     def __init__(
         self,
-        device: DeviceSettings,
-        bus: Bus,
-        driver: Driver,
-        keeper: Keeper,
+        wiring: Wiring,
         lease_s: float,
         on_reading: OnReading,
         on_written: OnWritten | None,
         dry_run: bool,
     ) -> None:
-        self.device, self.driver, self.keeper = device, driver, keeper
-        self._bus, self._on_reading = bus, on_reading
-        self.sender = Sender(
-            device, bus, driver, keeper, lease_s, self._check_connection, on_written, dry_run
-        )
+        self.device, self._bus, self.driver, self.keeper = wiring
+        self._on_reading = on_reading
+        self.sender = Sender(wiring, lease_s, self._check_connection, on_written, dry_run)
         self._log = structlog.get_logger()
         self._last: Reading | None = None
         """None while it is not answering."""

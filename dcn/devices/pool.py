@@ -12,7 +12,7 @@ from dcn.devices.maps.driver import MappedDriver
 from dcn.devices.maps.tables import RegisterMap
 from dcn.devices.profiles import layout_for
 from dcn.devices.record import Keeper, Record, Store
-from dcn.devices.sender import OnWritten
+from dcn.devices.sender import OnWritten, Wiring
 from dcn.devices.settings import DeviceSettings, group_by_endpoint
 from dcn.devices.sunspec.driver import SunSpecDriver
 from dcn.devices.sunspec.meter import MeterDriver
@@ -63,7 +63,7 @@ class DevicePool:
                 keeper = Keeper(device, store, read_only=dry_run)
                 driver = _driver(device, layout, bus, lease_s, keeper.record)
                 self._channels[device.id] = Channel(
-                    device, bus, driver, keeper, lease_s, on_reading, on_written, dry_run
+                    Wiring(device, bus, driver, keeper), lease_s, on_reading, on_written, dry_run
                 )
         self._pair_hybrids()
 

@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import structlog
 
@@ -42,6 +43,15 @@ _MOST_UNANSWERED = 2
 OnWritten = Callable[[Setpoint], None]
 
 
+class Wiring(NamedTuple):
+    """One device, and what reaches it."""
+
+    device: DeviceSettings
+    bus: Bus
+    driver: Driver
+    keeper: Keeper
+
+
 class _SupersededError(Exception):
     """A newer setpoint came while the device was busy."""
 
@@ -51,16 +61,13 @@ class Sender:
 
     def __init__(
         self,
-        device: DeviceSettings,
-        bus: Bus,
-        driver: Driver,
-        keeper: Keeper,
+        wiring: Wiring,
         lease_s: float,
         check_identity: Callable[[], Awaitable[None]],
         on_written: OnWritten | None,
         dry_run: bool,
     ) -> None:
-        self._device, self._bus, self._driver, self._keeper = device, bus, driver, keeper
+        self._device, self._bus, self._driver, self._keeper = wiring
         self._lease_s, self._check_identity = lease_s, check_identity
         self._on_written, self._dry_run = on_written, dry_run
         self.follower: Sender | None = None

@@ -1,6 +1,7 @@
 """The two controls in which an owner may have left a standing limit: PV's, and a battery's."""
 
 import math
+import time
 from collections import deque
 
 from dcn.devices.sunspec.block import Block
@@ -28,6 +29,8 @@ class LimitController(Controller):
         super().__init__(control, block, terms)
         self._standing_pct = standing_pct
         self._running = False
+        self._enabled_at = math.inf
+        """Since when someone else's limit has been seen in force."""
         self._left_key = self._key("left")
         left = self._originals.get(self._left_key)
         self._recent = deque([] if left is None else [left], maxlen=_RECENT)
@@ -39,12 +42,11 @@ class LimitController(Controller):
 
     @property
     def has_timer(self) -> bool:
-        """One that would end in no limit at all is not used under a limit that is meant to last."""
+        """One that would end in no limit at all is not used under a standing limit."""
         if not super().has_timer:
             return False
-        found = self._found()
-        lasting = self._limit_pct(found) < math.inf and not found.get(self.control.timer)
-        return not lasting or (self.can_revert_to_value and self._terms.record.durable)
+        keeps_limit = self.can_revert_to_value and self._terms.record.durable
+        return keeps_limit or self.bounds()[1] == math.inf
 
     def bounds(self) -> tuple[float, float]:
         return 0.0, self._limit_pct(self._found())
@@ -52,6 +54,8 @@ class LimitController(Controller):
     def observe(self, output_pct: float) -> None:
         self._running = output_pct > _RUNNING_PCT
         shown = self.block.shown(self.control.value)
+        theirs = self.enabled and not self.taken
+        self._enabled_at = min(self._enabled_at, time.monotonic()) if theirs else math.inf
         if not self.taken:
             if self._given_back and not (self.enabled and _is_about(shown, self._given_back[0])):
                 self._given_back = None
@@ -112,6 +116,12 @@ class LimitController(Controller):
             self._running and not self.taken and not found[control.value]
         ):
             found |= self._neutral()
+        if not self.taken and time.monotonic() - self._enabled_at > found.get(
+            control.timer, math.inf
+        ):
+            found[control.timer] = (
+                0  # That timer is not running, and writing it back would start it.
+            )
         if self._standing_pct is not None:
             found[control.value] = self._standing_pct
             if self._standing_pct < 100:

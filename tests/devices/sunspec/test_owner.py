@@ -1,5 +1,7 @@
 """What someone else set is theirs, and what the node set is undone, across restarts too."""
 
+import asyncio
+
 import pytest
 from pytest import approx
 from structlog.testing import capture_logs
@@ -89,6 +91,16 @@ async def test_with_no_record_only_its_own_timer_marks_a_limit_as_the_nodes(rig,
     await rig.restart()
     await rig.set("pv", None)
     assert mock.tick() == expected_w
+
+
+@pytest.mark.parametrize(("timer_s", "put_back_s"), [(300, 300), (1, 0)])
+async def test_a_limit_that_outlasts_its_own_timer_is_put_back_to_last(rig, timer_s, put_back_s):
+    mock = await start(rig, standing(TIMED_LIMIT | {"WMaxLimPct_RvrtTms": timer_s}), pv())
+    await asyncio.sleep(0 if put_back_s else timer_s + 0.01)
+    await rig.set("pv", 3)
+    assert mock.get(123, "WMaxLimPct_RvrtTms") == 0
+    await rig.set("pv", None)
+    assert (mock.tick(), mock.get(123, "WMaxLimPct_RvrtTms")) == (6000, put_back_s)
 
 
 async def test_the_settings_overrule_the_limit_that_is_found(rig):
