@@ -54,7 +54,8 @@ class Node:
         self._neighbours = Neighbours(self._context, self.weighting, neighbours, now)
         self._liveness = self._neighbours.liveness
         self._reporting = Reporting(self._context, self.weighting)
-        self._review_at = now
+        self._review_at = self._think_at = now
+        self._site_revision = site.revision
         self._has_met_fleet = False
         self._drops: list[str] = []
 
@@ -88,7 +89,7 @@ class Node:
             if isinstance(message, Command):
                 self._adopt(peer, message, arrived_at, now)
             self._reporting.hear(message, arrived_at)
-        elif isinstance(message, Ping):
+        elif type(message) is Ping:
             self._neighbours.hear_ping(peer, message, arrived_at, now)
         elif isinstance(message, Hello):
             self._neighbours.hear_hello(peer, message, now)
@@ -98,6 +99,7 @@ class Node:
             if isinstance(message, Down) and message.level is not None:
                 self._hear_wave(peer, arrived_at, now)
             if not isinstance(message, Command):
+                self._think_at = now
                 self.weighting.receive(peer, message, now)
 
     def observe(self, device: str, reading: Reading | None, now: float) -> None:
@@ -105,7 +107,7 @@ class Node:
 
     def describe(self, about: About, now: float) -> None:
         """Say what only the process knows, for the operator's view of the fleet."""
-        self._context.about = about
+        self._context.about, self._think_at = about, now
 
     def set_neighbours(self, neighbours: Mapping[str, Direction], now: float) -> None:
         for peer, direction in self._neighbours.listed.items():
@@ -117,36 +119,24 @@ class Node:
     def leave(self, now: float) -> None:
         """Hand the site's share to the others. The node should relay a moment longer."""
         self.site.leave(now)
+        self._think_at = now
 
     def poll(self, now: float) -> Effects:
-        context, site, weighting, liveness = (
-            self._context,
-            self.site,
-            self.weighting,
-            self._liveness,
-        )
+        context, site, liveness = self._context, self.site, self._liveness
         beats = now >= liveness.deadline and self._check_links(now)
-        reviewed = context.changed or now >= self._review_at
-        if reviewed:
-            self._review(now)
-        weighting.poll(now)
-        again = context.changed
-        if again:
-            self._review(now)
+        # Nearly every poll follows a heartbeat or a reading that has changed nothing.
+        if context.changed or now >= self._think_at or site.revision != self._site_revision:
+            self._think(now)
         if beats:
             # After the hellos, so that a pulse is never taken for one of an earlier tree.
             self._neighbours.beat(now)
-            self._reporting.repeat()
-        if self._reporting.told and (reviewed or again or beats):
-            # Last, so that a report never pairs new membership with totals from before it.
-            self._reporting.report(now)
-        setpoints: list[Setpoint] = []
-        if site.deadline <= now:
-            before = (site.offer, site.delivery, site.reactive, site.condition)
-            setpoints = site.poll(now)
-            again = again or before != (site.offer, site.delivery, site.reactive, site.condition)
-        deadline = min(liveness.deadline, self._review_at, weighting.deadline, site.deadline)
-        effects = Effects(context.outbox, self._drops, setpoints, now if again else deadline)
+            if self._reporting.told:
+                self._reporting.repeat(now)
+        setpoints = self._write(now) if site.deadline <= now else []
+        deadline = self._think_at if self._think_at < site.deadline else site.deadline
+        if liveness.deadline < deadline:
+            deadline = liveness.deadline
+        effects = Effects(context.outbox, self._drops, setpoints, deadline)
         context.outbox, self._drops = [], []
         return effects
 
@@ -169,6 +159,30 @@ class Node:
             output_kw=self.site.output_kw,
             peers_lost=self._liveness.peers_lost,
         )
+
+    def _think(self, now: float) -> None:
+        context, weighting = self._context, self.weighting
+        self._site_revision = self.site.revision
+        reviews = context.changed or now >= self._review_at
+        if reviews:
+            self._review(now)
+        weighting.poll(now)
+        again = context.changed
+        if again:
+            self._review(now)
+        if self._reporting.told and (reviews or again):
+            # Last, so that a report never pairs new membership with totals from before it.
+            self._reporting.report(now)
+        self._think_at = now if again else max(min(self._review_at, weighting.deadline), now)
+
+    def _write(self, now: float) -> list[Setpoint]:
+        site = self.site
+        before = (site.offer, site.output_kw, site.delivery, site.reactive, site.condition)
+        setpoints = site.poll(now)
+        after = (site.offer, site.output_kw, site.delivery, site.reactive, site.condition)
+        if before != after or site.revision != self._site_revision:
+            self._think_at = now
+        return setpoints
 
     def _on_view(self, now: float) -> None:
         self.weighting.restart(now)

@@ -22,9 +22,10 @@ class Reporting:
             context.changed |= not context.membership.vouches
             self.vouched_until = arrived_at + context.settings.vouch_s
 
-    def repeat(self) -> None:
+    def repeat(self, now: float) -> None:
         """A report is state, so repeating it mends whatever the aggregator has got wrong."""
         self.told = dict.fromkeys(self.told)
+        self.report(now)
 
     def report(self, now: float) -> None:
         context, weighting = self._context, self._weighting

@@ -63,7 +63,7 @@ class Neighbours:
             self._try(peer, now, kept_out=ping.kept_out, waive=ping.stranded or self.stranded)
             return
         mends = self._membership.mends
-        behind = ping.key < context.commands.key and (ping.key != NO_COMMAND or not mends)
+        behind = (ping.key != NO_COMMAND or not mends) and ping.key < context.commands.key
         # A newer command is normally still on its way. If it stays away, it was lost.
         if behind and direction != "in" and now > context.commands.learned_at + self._heartbeat_s:
             context.send_command(peer, now)
@@ -124,7 +124,8 @@ class Neighbours:
             self._membership.count(dict.fromkeys(ping.present, False), {}, now)
             context.changed = True
         if ping.pulse != self._weighting.pulse:
-            self.liveness.beat_by(now + _PASS_ON_BEATS * self._heartbeat_s)
+            is_leaf = len(self._membership.links) <= len(self._weighting.spares) + 1
+            self.liveness.beat_by(now if is_leaf else now + _PASS_ON_BEATS * self._heartbeat_s)
 
     def _hear_any_pulse(self, pulse_at: float, now: float) -> None:
         self._context.changed |= self._context.mandate.hear_pulse(pulse_at, now)

@@ -7,6 +7,7 @@ more than what the lost nodes give.
 """
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 
@@ -66,7 +67,7 @@ class Ledger:
         trusted_s = settings.memory_s
         if len(losses.claims) == MOST_CLAIMS:
             trusted_s = losses.claims[-1].age_s - settings.silence_s  # Older ones may be left out.
-        for entry in losses.entries:
+        for entry in _ending_together(losses.entries, settings.heartbeat_s):
             back = add_sums(claimed[entry.tag]) if self._context.membership.mends else self._all(up)
             self._book(account, entry, back, up.joining, entry.age_s < trusted_s, now)
         return account
@@ -118,6 +119,17 @@ class Ledger:
             account.doubled = frozenset(claim.under for claim in doubled)
             account.sums = _less(account.sums, add_sums([claim.sums for claim in doubled]))
             account.until = min(account.until, now + grace_s - doubled[-1].age_s)
+
+
+def _ending_together(entries: Iterable[Entry], heartbeat_s: float) -> Iterator[Entry]:
+    """One split cuts several links, each last heard at its own point of a heartbeat.
+
+    Were their entries to end one by one, a share would outlast some of the nodes that serve it.
+    """
+    age_s = -math.inf
+    for entry in entries:
+        age_s = age_s if entry.age_s <= age_s + heartbeat_s else entry.age_s
+        yield replace(entry, age_s=age_s)
 
 
 def _less(sums: Sums, part: Sums) -> Sums:
