@@ -35,6 +35,14 @@ def total_kw(world, names=None):
     return sum(plant.output_kw for name, plant in world.plants.items() if name in (names or name))
 
 
+def totals_between(world, start_s, end_s):
+    found = []
+    for step in range(round(10 * start_s), round(10 * end_s)):
+        world.run_until(step / 10)
+        found.append(total_kw(world))
+    return found
+
+
 def fleet_status(world):
     return world.aggregator.status(world.network.now)
 

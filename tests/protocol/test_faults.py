@@ -5,21 +5,13 @@ import pytest
 from dcn.fleet.model import Event
 from dcn.protocol.aggregator import CommandError
 from dcn.testbed.virtual.world import AGGREGATOR
-from tests.protocol.fleets import fleet_status, ring, start, total_kw
+from tests.protocol.fleets import fleet_status, ring, start, total_kw, totals_between
 
 both = pytest.mark.parametrize("weights", ["tree", "uniform"])
 
 
 def cuts(at_s, *pairs):
     return [Event(at_s, cut=tuple(pair)) for pair in pairs]
-
-
-def totals_between(world, start_s, end_s):
-    found = []
-    for step in range(round(10 * start_s), round(10 * end_s)):
-        world.run_until(step / 10)
-        found.append(total_kw(world))
-    return found
 
 
 @both
