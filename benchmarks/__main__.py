@@ -11,12 +11,15 @@ from benchmarks.figures import show
 
 _BENCHMARKS = {
     "virtual": "Tree weights in virtual time",
+    "simulator": "The simulator's speed",
     "live": "Live",
+    "traffic": "Bytes on the links",
     "processes": "A process a node",
     "recovery": "Recovery in virtual time",
     "live_recovery": "Recovery, live",
     "tls": "The cost of TLS",
     "regulation": "Regulation",
+    "endurance": "Endurance against hindsight",
     "sunshine": "Hidden sunshine",
 }
 

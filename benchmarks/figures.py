@@ -21,3 +21,9 @@ def show(figures: Iterable[Figure]) -> None:
         verdict = {True: "met", False: "MISSED", None: ""}[row.met]
         print(f"| {row.name} | {row.measured} | {row.baseline} | {row.target} | {verdict} |")
     print(flush=True)
+
+
+def spread(ratios: Iterable[float]) -> str:
+    """The least and the most of several turns."""
+    ordered = sorted(ratios)
+    return f"{ordered[0]:.2f} to {ordered[-1]:.2f} in {len(ordered)} turns"

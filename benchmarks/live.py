@@ -10,14 +10,14 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import AsyncIterator, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from statistics import median
 from time import monotonic
 
-from benchmarks import relay
-from benchmarks.figures import Figure, show
-from benchmarks.relay_hosts import FRACTIONS, TimedNodes
+from benchmarks.figures import Figure, show, spread
+from benchmarks.relay import baselines as relay
+from benchmarks.relay.hosts import FRACTIONS, TimedNodes
 from dcn.fleet.examples import example_path
 from dcn.fleet.generate import generate_fleet
 from dcn.fleet.load import load_fleet
@@ -32,6 +32,9 @@ from dcn.testbed.live.system import cores, together
 
 _QUICK_NODES = 40
 _WARM_UP = 2
+_BLOCK = 10
+"""Commands in one turn: about three seconds."""
+_TARGETS = {"median": 1.6, "p99": 2.0}
 _ROUND_S = 900.0
 
 
@@ -94,20 +97,45 @@ def busy_cores(duration_s: float) -> Iterator[None]:
             spinner.wait()
 
 
-async def _series(timer: relay.Timer, count: int) -> list[float]:
-    return [await timer(number) for number in range(_WARM_UP + count)][_WARM_UP:]
+@dataclass(slots=True)
+class _Side:
+    """One of the things that are timed."""
+
+    timer: relay.Timer
+    blocks_s: list[list[float]] = field(default_factory=list)
+    _number: int = 0
+
+    @property
+    def all_s(self) -> list[float]:
+        return [took_s for block in self.blocks_s for took_s in block]
+
+    async def run(self, count: int) -> list[float]:
+        first, self._number = self._number, self._number + count
+        return [await self.timer(number) for number in range(first, self._number)]
 
 
-async def _tree(fleet: Fleet, count: int, busy_s: float) -> tuple[list[float], int]:
-    """Each command's time, and the neighbours declared dead with every core taken."""
-    async with _running(fleet, "tree") as bench:
-        took_s = await _series(bench.time, count)
+async def _in_turns(fleet: Fleet, blocks: int, busy_s: float) -> tuple[_Side, _Side, _Side, int]:
+    """Nodes, the relay and one central process; and the neighbours declared dead when busy.
+
+    All three are up at once and take short turns, so the machine's drift is shared. The nodes'
+    heartbeats and polls go on through the others' turns, as part of the machine's load.
+    """
+    async with (
+        relay.bare_relay(fleet) as bare,
+        relay.central(fleet) as central,
+        _running(fleet, "tree") as bench,
+    ):
+        sides = _Side(bench.time), _Side(bare), _Side(central)
+        for side in sides:
+            await side.run(_WARM_UP)
+        for _ in range(blocks):
+            for side in sides:
+                side.blocks_s.append(await side.run(_BLOCK))
         with busy_cores(busy_s):
-            end, number = monotonic() + busy_s, _WARM_UP + count
+            end = monotonic() + busy_s
             while monotonic() < end:
-                await bench.time(number)
-                number += 1
-        return took_s, (await bench.local.tally()).peers_lost
+                await sides[0].run(1)
+        return *sides, (await bench.local.tally()).peers_lost
 
 
 async def _uniform(fleet: Fleet) -> tuple[float, float, int]:
@@ -136,36 +164,31 @@ def _ms(span_s: float) -> str:
 async def _measure(quick: bool) -> list[Figure]:
     paper = example_path("paper") / "fleet.toml"
     fleet = generate_fleet(_QUICK_NODES, 0) if quick else load_fleet(paper)
-    count, busy_s, bare_s = (20, 3.0, 2.0) if quick else (100, 30.0, 5.0)
+    blocks, busy_s, bare_s = (3, 3.0, 2.0) if quick else (20, 30.0, 5.0)
     with status_line() as say:
-        say("tree weights")
-        tree_s, tree_lost = await _tree(fleet, count, busy_s)
-        say("a bare relay")
-        async with relay.bare_relay(fleet) as timer:
-            relay_s = await _series(timer, count)
-        say("one central process")
-        async with relay.central(fleet) as timer:
-            central_s = await _series(timer, count)
+        say("tree weights, a bare relay and one central process, in turns")
+        tree, bare, central, tree_lost = await _in_turns(fleet, blocks, busy_s)
         say("uniform weights")
         uniform_s, rate, uniform_lost = await _uniform(fleet)
         say("bare websockets")
         usual_rate = await relay.bare_messages_per_cpu_s(fleet, "asyncio", bare_s)
         fastest_rate = await relay.bare_messages_per_cpu_s(fleet, "protocol", bare_s)
 
+    tree_s, relay_s, central_s = tree.all_s, bare.all_s, central.all_s
     size, typical_s = f"Live, {len(fleet.nodes)} nodes", median(tree_s)
-    figures = [
-        Figure(
-            f"{size}: command to last write acknowledged, {name} of {count}",
-            f"{_ms(own_s)} ({own_s / bare:.2f}×)",
-            f"bare relay: {_ms(bare)}",
-            "≤ 2×",
-            own_s <= 2 * bare,
+    figures = []
+    for name, of in (("median", median), ("p99", _p99)):
+        ratio = of(tree_s) / of(relay_s)
+        turns = [of(a) / of(b) for a, b in zip(tree.blocks_s, bare.blocks_s, strict=True)]
+        figures.append(
+            Figure(
+                f"{size}: command to last write acknowledged, {name} of {len(tree_s)}",
+                f"{_ms(of(tree_s))}, {ratio:.2f}× ({spread(turns)})",
+                f"bare relay: {_ms(of(relay_s))}",
+                f"≤ {_TARGETS[name]:g}×",
+                ratio <= _TARGETS[name],
+            )
         )
-        for name, own_s, bare in (
-            ("median", typical_s, median(relay_s)),
-            ("p99", _p99(tree_s), _p99(relay_s)),
-        )
-    ]
     messages = f"{size}: uniform weights, messages per CPU-second"
     return [
         *figures,

@@ -71,7 +71,7 @@ class ProcessFleet:
     def write(self, settings: NodeSettings) -> None:
         self.file(settings.id).write_text(to_toml(settings))
 
-    def start(self, node_id: str) -> None:
+    def start(self, node_id: str, environment: dict[str, str] | None = None) -> None:
         assert node_id not in self.processes or self.processes[node_id].poll() is not None
         with self.file(node_id, "log").open("ab") as log:
             self.processes[node_id] = subprocess.Popen(
@@ -79,6 +79,7 @@ class ProcessFleet:
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
+                env=environment,
             )
 
     async def snapshot(self, node_id: str) -> dict[str, Any]:

@@ -1,69 +1,115 @@
-"""How the paper's fleet rides out a silent death, in virtual time with delays of 5 to 25 ms."""
+"""How the paper's fleet rides out a silent death, in virtual time with delays of 5 to 25 ms.
 
-from dataclasses import dataclass
+The node dies twice: once with the command unchanged, and once just before a new command.
+"""
+
+import math
+import random
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 from benchmarks.figures import Figure, show
 from dcn.fleet.examples import example_path
-from dcn.fleet.load import load_fleet
+from dcn.fleet.graph import hops_from
+from dcn.fleet.load import load_scenario
 from dcn.fleet.model import Event, Fleet, Scenario
-from dcn.testbed.chaos.truth import parts
-from dcn.testbed.virtual.world import World
+from dcn.testbed.results.result import RunResult
+from dcn.testbed.results.trace import total_power
+from dcn.testbed.virtual.world import run_virtual
 
-COMMAND_KW = 2000.0
-STEP_S = 0.02
+FIRST_KW, _SECOND_KW = 1500.0, 2500.0
+_MOVED = 0.1
+"""The new command moves each inverter by 15% of its range; covering for the dead moves it less."""
+_RIGHT = 1e-4
+"""Of the fleet's range."""
+MOST_REACH_S, MOST_RIGHT_S = 5.0, 2.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Recovery:
-    commands_s: float
-    """From the death until a command sent just after it has been dispatched at every live node."""
+    reach_s: float
+    """From the death until a command sent just after it has moved every node still connected."""
     right_s: float
-    """From the dead node's inverters reverting until the total is right for good."""
+    """From the lost inverters reverting until the total is right for good."""
     excursion_kw: float
     excursion_s: float
     lost_kw: float
 
 
-def _die(fleet: Fleet, victim: str, seed: int) -> tuple[World, float]:
-    world = World(Scenario(fleet, 1e6, irradiance=800.0), seed)
-    world.request(Event(0.0, command_kw=COMMAND_KW))
-    world.run_until(4 + 2 * world.rng.random())
-    world.crash(victim)
-    return world, world.network.now
+@dataclass(frozen=True, slots=True)
+class Death:
+    fleet: Fleet
+    victim: str
+    dies_s: float = 12.0
+    """Late enough for the first tree to stand."""
+
+    @property
+    def returns_s(self) -> float:
+        return self.dies_s + 14
+
+    @property
+    def dies_again_s(self) -> float:
+        return self.returns_s + 14
+
+    @property
+    def scenario(self) -> Scenario:
+        events = (
+            Event(0, command_kw=FIRST_KW),
+            Event(self.dies_s, crash=self.victim),
+            Event(self.returns_s, restart=self.victim),
+            Event(self.dies_again_s, crash=self.victim),
+            Event(self.dies_again_s + 0.05, command_kw=_SECOND_KW),
+        )
+        return Scenario(self.fleet, self.dies_again_s + 7, events=events)
+
+    def judge(self, result: RunResult) -> Recovery:
+        lost, first_s, last_s = self._lost_devices(), self.dies_s, self.returns_s
+        band_kw = _RIGHT * sum(device.rated_kw - device.min_kw for device in self.fleet.devices)
+        reverted_s = max(
+            (row.t_s for row in result.trace if row.device in lost and first_s < row.t_s < last_s),
+            default=first_s,
+        )
+        total = total_power(result.trace)
+        times_s = [first_s, *(t_s for t_s in total.times_s if first_s < t_s < last_s), last_s]
+        spans = [(a, b, abs(total.at(a) - FIRST_KW)) for a, b in pairwise(times_s)]
+        wrong = [(start_s, end_s) for start_s, end_s, kw in spans if kw > band_kw]
+        wrong_until_s = max((end_s for _, end_s in wrong), default=reverted_s)
+        return Recovery(
+            self._reach_s(result, lost),
+            math.inf if wrong_until_s == last_s else max(wrong_until_s - reverted_s, 0.0),
+            max(kw for _, _, kw in spans),
+            sum(end_s - start_s for start_s, end_s in wrong),
+            abs(total_power(result.trace, lost).at(first_s)),
+        )
+
+    def _lost_devices(self) -> set[str]:
+        fleet, victim = self.fleet, self.victim
+        rest = replace(
+            fleet, links=tuple(k for k in fleet.links if victim not in (k.source, k.target))
+        )
+        served = hops_from(rest, tuple(name for name in fleet.command_nodes if name != victim))
+        return {d.id for name in fleet.nodes.keys() - served for d in fleet.nodes[name].devices}
+
+    def _reach_s(self, result: RunResult, lost: set[str]) -> float:
+        moved_kw = {d.id: _MOVED * (d.rated_kw - d.min_kw) for d in self.fleet.devices}
+        before_kw: dict[str, float] = {}
+        reached_s: dict[str, float] = {}
+        for row in result.trace:
+            if row.t_s <= self.dies_again_s:
+                before_kw[row.device] = row.output_kw
+            elif row.output_kw - before_kw[row.device] > moved_kw[row.device]:
+                reached_s.setdefault(row.device, row.t_s)
+        waits_s = [reached_s.get(name, math.inf) for name in moved_kw.keys() - lost]
+        return max(waits_s) - self.dies_again_s
 
 
-def recover(fleet: Fleet, victim: str, seed: int) -> Recovery:
-    world, died_at = _die(fleet, victim, seed)
-    served = {
-        n for part in parts(world, strong=True) if part & {*fleet.command_nodes} for n in part
-    }
-    lost = [world.plants[d.id] for n in fleet.nodes.keys() - served for d in fleet.nodes[n].devices]
-    lost_kw = sum(abs(plant.output_kw) for plant in lost)
-    excursion_kw, excursion_s, wrong_at, reverted_at = 0.0, 0.0, died_at, died_at
-    while (now := world.network.now + STEP_S) < died_at + 15:
-        world.run_until(now)
-        error_kw = abs(sum(plant.output_kw for plant in world.plants.values()) - COMMAND_KW)
-        excursion_kw = max(excursion_kw, error_kw)
-        if error_kw > 0.5:
-            wrong_at, excursion_s = now, excursion_s + STEP_S
-        reverted_at = now if any(plant.output_kw for plant in lost) else reverted_at
-
-    world, died_at = _die(fleet, victim, seed)
-    before = {name: world.nodes[name].dispatch.level for name in served}
-    world.request(Event(died_at, command_kw=COMMAND_KW - 500))
-    while world.network.now < died_at + 20 and any(
-        world.nodes[name].dispatch.mode != "serve" or world.nodes[name].dispatch.level == level
-        for name, level in before.items()
-    ):
-        world.run_until(world.network.now + STEP_S)
-    commands_s = world.network.now - died_at
-    return Recovery(
-        commands_s, max(0.0, wrong_at - reverted_at), excursion_kw, excursion_s, lost_kw
-    )
+def paper_fleet() -> Fleet:
+    """Its sharing is proportional, so every inverter shows when a command has reached it."""
+    return load_scenario(example_path("paper") / "case-1.toml", weights="tree").fleet
 
 
 def measure(quick: bool) -> list[Figure]:
-    fleet = load_fleet(example_path("paper") / "fleet.toml", weights="tree")
+    fleet = paper_fleet()
     root, other = sorted(fleet.command_nodes)[:2]
     largest = max(fleet.nodes.values(), key=lambda node: sum(d.rated_kw for d in node.devices))
     seeds = range(2 if quick else 10)
@@ -75,28 +121,39 @@ def measure(quick: bool) -> list[Figure]:
     }
     figures = []
     for label, names in victims.items():
-        runs = [recover(fleet, name, seed) for seed, name in enumerate(names)]
-        commands_s, right_s = max(r.commands_s for r in runs), max(r.right_s for r in runs)
-        worst = max(runs, key=lambda run: run.excursion_kw)
-        name, of = f"Death of {label}", f"worst of {len(runs)}"
-        figures += [
-            Figure(
-                f"{name}: commands reach all", f"{commands_s:.2f} s", of, "≤ 5 s", commands_s <= 5
-            ),
-            Figure(
-                f"{name}: total right after reverting",
-                f"{right_s:.2f} s",
-                of,
-                "≤ 2 s",
-                right_s <= 2,
-            ),
-            Figure(
-                f"{name}: excursion",
-                f"{worst.excursion_kw:.1f} kW, {max(r.excursion_s for r in runs):.1f} s at most",
-                f"output lost: {worst.lost_kw:.1f} kW",
-            ),
-        ]
+        runs = []
+        for seed, victim in enumerate(names):
+            death = Death(fleet, victim, random.Random(seed).uniform(12, 14))
+            runs.append(death.judge(run_virtual(death.scenario, seed=seed)))
+        figures += figures_of(f"Death of {label}", runs, f"worst of {len(runs)}")
     return figures
+
+
+def figures_of(name: str, runs: list[Recovery], baseline: str) -> list[Figure]:
+    reach_s, right_s = max(run.reach_s for run in runs), max(run.right_s for run in runs)
+    worst = max(runs, key=lambda run: run.excursion_kw)
+    longest_s = max(run.excursion_s for run in runs)
+    return [
+        Figure(
+            f"{name}: commands reach all",
+            f"{reach_s:.2f} s",
+            baseline,
+            f"≤ {MOST_REACH_S:g} s",
+            reach_s <= MOST_REACH_S,
+        ),
+        Figure(
+            f"{name}: total right after reverting",
+            f"{right_s:.2f} s",
+            baseline,
+            f"≤ {MOST_RIGHT_S:g} s",
+            right_s <= MOST_RIGHT_S,
+        ),
+        Figure(
+            f"{name}: excursion",
+            f"{worst.excursion_kw:.1f} kW, {longest_s:.1f} s at most",
+            f"output lost: {worst.lost_kw:.1f} kW",
+        ),
+    ]
 
 
 if __name__ == "__main__":

@@ -20,8 +20,9 @@ from dcn.node.links.manager import Credentials, Identity, Links, Peer, Policy
 from dcn.node.logs import configure_logging
 from dcn.node.pump import Pump
 from dcn.protocol.effects import Effects
-from dcn.protocol.messages import Message, Sums, Up
+from dcn.protocol.messages import Message, Up
 from dcn.protocol.settings import ProtocolSettings
+from dcn.protocol.sums.total import Sums
 from dcn.provision.certificates import Authority
 
 _MESSAGE = Up(3, "n001", 17, Sums(41, -212.5, (1310.25, 212.5, 212.5), 871.0), 52, 1.372, 1.372)

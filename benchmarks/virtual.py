@@ -1,20 +1,26 @@
 """Tree weights against the network's own limit, in virtual time with equal link delays."""
 
 import gc
+import math
+import random
 import time
 import tracemalloc
 from dataclasses import dataclass, replace
 
 from benchmarks.figures import Figure, show
+from dcn.devices.settings import DeviceSettings
 from dcn.fleet.examples import example_path
 from dcn.fleet.generate import generate_fleet
 from dcn.fleet.graph import hops_from
 from dcn.fleet.load import load_fleet
 from dcn.fleet.model import Event, Fleet, Scenario
+from dcn.testbed.results.trace import total_power
 from dcn.testbed.virtual.world import World
 
 DELAY_S = 0.025
 SUN_W_M2 = 800.0
+LOAD_KW = 1.0
+SIGNAL_STEP_S = 2.0
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,51 @@ def _world(fleet: Fleet) -> World:
     # With proportional sharing every change moves every device, the farthest included.
     fleet = replace(fleet, protocol=fleet.protocol.model_copy(update={"sharing": "proportional"}))
     return World(Scenario(fleet, 1e6, (1000 * DELAY_S,) * 2, irradiance=SUN_W_M2))
+
+
+def with_everything(fleet: Fleet) -> Fleet:
+    """Endurance, a meter and a load at every site, and an apparent power for every device."""
+    rng, nodes = random.Random(0), {}
+    for name, node in fleet.nodes.items():
+        devices = []
+        for device in node.devices:
+            more = {"rated_kva": 1.1 * max(device.rated_kw, -device.min_kw)}
+            if device.kind == "battery":
+                more["energy_kwh"] = device.rated_kw * rng.uniform(1, 4)
+                more["soc_pct"] = rng.uniform(30, 70)
+            devices.append(device.model_copy(update=more))
+        meter = DeviceSettings.model_validate({"id": f"{name}-meter", "kind": "meter"})
+        nodes[name] = replace(node, devices=(*devices, meter), load_kw=LOAD_KW)
+    protocol = fleet.protocol.model_copy(update={"sharing": "endurance", "measure": "meters"})
+    return replace(fleet, nodes=nodes, protocol=protocol)
+
+
+def measure_everything(fleet: Fleet) -> tuple[float, float, float]:
+    """The first command and a new one, in L, and the messages a node for the new one.
+
+    The first curtails PV and the second draws on the batteries, so every device moves.
+    """
+    limit, fleet = limit_s(fleet), with_everything(fleet)
+    world = World(Scenario(fleet, 1e6, (1000 * DELAY_S,) * 2, irradiance=SUN_W_M2))
+    sun_kw = sum(d.rated_kw for d in fleet.devices if d.kind == "pv") * SUN_W_M2 / 1000
+    stored_kw = sum(d.rated_kw for d in fleet.devices if d.kind == "battery")
+    load_kw, kvar = LOAD_KW * len(fleet.nodes), 0.05 * sun_kw
+    band_kw = 1e-3 * (sun_kw + 2 * stored_kw)
+    devices = {d.id for d in fleet.devices if d.kind != "meter"}
+
+    def meet(power_kw: float) -> tuple[float, float]:
+        """Until the total is right for good: batteries go on drifting, so setpoints never rest."""
+        began, sent = world.network.now, world.network.messages
+        world.request(Event(began, command_kw=power_kw - load_kw, reactive_kvar=kvar))
+        world.run_until(began + SIGNAL_STEP_S + 3 * limit)
+        total = total_power(world.result.trace, devices)
+        off = [n for n, kw in enumerate(total.values) if abs(kw - power_kw) > band_kw]
+        took_s = [*total.times_s, math.inf][off[-1] + 1] - began
+        return took_s / limit, (world.network.messages - sent) / len(fleet.nodes)
+
+    first = meet(0.2 * sun_kw - stored_kw)[0]
+    world.run_until(world.network.now + 5)
+    return first, *meet(sun_kw + 0.5 * stored_kw)
 
 
 def measure_costs(fleet: Fleet) -> Costs:
@@ -116,10 +167,15 @@ def _figures(label: str, fleet: Fleet) -> list[Figure]:
             f"{label}: {name}", measured, f"L = {limit:.3f} s", f"≤ {most} L", took <= most
         )
 
+    first, command, messages = measure_everything(fleet)
+    loaded = "with endurance, meters and vars"
     flood = 2 * len(fleet.links) / len(fleet.nodes)
     return [
         against_limit("new command", costs.command, 1.25),
         against_limit("first command, nothing cached", costs.first, 4),
+        against_limit(f"new command, {loaded}", command, 1.25),
+        against_limit(f"first command, {loaded}", first, 4),
+        Figure(f"{label}: messages a node, {loaded}", f"{messages:.2f}", "", "≤ 4", messages <= 4),
         against_limit("the farthest PV changes", costs.one_change, 2.5),
         against_limit("all PV changes at once", costs.all_change, 2.5),
         Figure(
@@ -151,29 +207,29 @@ def measure(quick: bool) -> list[Figure]:
     apart = replace(paper, command_nodes=(root, max(sorted(hops), key=hops.__getitem__)))
     figures = _figures("250 nodes", paper) + _figures("250, command nodes far apart", apart)[:1]
     small = generate_fleet(250, 0)
-    base_cpu_s, base_bytes = min(cpu_per_node_s(small) for _ in range(3)), memory_per_node(small)
+    base_bytes = memory_per_node(small)
     for size in (1000,) if quick else (1000, 10_000):
-        fleet, label = generate_fleet(size, 0), f"{size:,} nodes"
+        fleet, label, copies = generate_fleet(size, 0), f"{size:,} nodes", size // 250
         figures += _figures(label, fleet)
-        cpu_s, size_bytes = min(cpu_per_node_s(fleet) for _ in range(3)), memory_per_node(fleet)
-        for name, unit, value, base in (
-            ("CPU time", "ms", 1000 * cpu_s, 1000 * base_cpu_s),
-            ("memory", "kB", size_bytes / 1000, base_bytes / 1000),
-        ):
-            measured, baseline = f"{value:.2f} {unit} = {value / base:.2f}×", f"{base:.2f} {unit}"
-            met = value <= 1.5 * base
-            figures.append(
-                Figure(f"{label}: {name} a node", measured, f"at 250: {baseline}", "≤ 1.5×", met)
-            )
-        copies = size // 250
-        crowded_s = min(cpu_per_node_s(small, copies) for _ in range(2))
-        figures.append(
+        size_bytes = memory_per_node(fleet)
+        turns = [(cpu_per_node_s(fleet), cpu_per_node_s(small, copies)) for _ in range(2)]
+        cpu_s, crowded_s = (min(turn[side] for turn in turns) for side in (0, 1))
+        figures += [
             Figure(
-                f"{label}: CPU time a node, at equal cache load",
-                f"{cpu_s / crowded_s:.2f}×",
+                f"{label}: memory a node",
+                f"{size_bytes / 1000:.1f} kB = {size_bytes / base_bytes:.2f}×",
+                f"at 250: {base_bytes / 1000:.1f} kB",
+                "≤ 1.5×",
+                size_bytes <= 1.5 * base_bytes,
+            ),
+            Figure(
+                f"{label}: CPU time a node",
+                f"{1000 * cpu_s:.2f} ms = {cpu_s / crowded_s:.2f}×",
                 f"{copies} fleets of 250 side by side: {1000 * crowded_s:.2f} ms",
-            )
-        )
+                "≤ 1.2×",
+                cpu_s <= 1.2 * crowded_s,
+            ),
+        ]
     return figures
 
 

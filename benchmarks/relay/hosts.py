@@ -9,7 +9,7 @@ from time import monotonic
 
 from pymodbus.client import AsyncModbusTcpClient
 
-from benchmarks.relay_links import Face, Station
+from benchmarks.relay.links import Face, Station
 from dcn.devices.address import parse_address
 from dcn.devices.bus import Bus
 from dcn.devices.settings import DeviceSettings
@@ -64,11 +64,12 @@ class Writer:
             driver = SunSpecDriver(device, bus, lease_s)
             await driver.read()
             # The first write also sets what later ones leave alone.
-            for write in driver.plan(0.0):
+            for write in driver.plan(Setpoint(device.id, 0.0)):
                 await bus.write(device.unit, write)
                 driver.acknowledge(write)
             for requests, fraction in zip(self._requests, FRACTIONS, strict=True):
-                requests += [(device.unit, w) for w in driver.plan(fraction * device.rated_kw)]
+                writes = driver.plan(Setpoint(device.id, fraction * device.rated_kw))
+                requests += [(device.unit, write) for write in writes]
         bus.close()
         self._client = AsyncModbusTcpClient(endpoint.host, port=endpoint.port, retries=0)
         await self._client.connect()
