@@ -52,6 +52,10 @@ SPELT_OUT = {
     "summer time with no dates": (rows("time,v", "2:59:00", "2:59:30", "2:00:00", "2:00:30"), {}),
     "no AM or PM": (rows("time,v", "12:59:00", "12:59:30", "1:00:00", "1:00:30"), {}),
     "a row of codes": (rows("94255,2018", 1, 1, 1, 1), {"column": 2, "step_s": 30}),
+    "a title with a comma": (
+        "Hill,top\n" + "\n".join(f"{value},7,8" for value in VALUES),
+        {"column": 1, "step_s": 30},
+    ),
     "a count of rows": (rows("1800", "", "", "", ""), {"step_s": 30}),
     "day or month first": (
         rows("time,v", "1/2/2024 0:00", "3/2/2024 0:00", "5/2/2024 0:00", "7/2/2024 0:00"),

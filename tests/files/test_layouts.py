@@ -184,3 +184,18 @@ def test_formulas_that_were_never_calculated(read, column, lines, options):
         InputError, match=rf":({'|'.join(map(str, lines))}): the formula .* was never calculated"
     ):
         read(book, **options)
+
+
+def test_a_workbook_whose_day_ends_at_24_00(read):
+    book = openpyxl.Workbook()
+    book.active.append(["Time", "v"])
+    for line, day in enumerate((0.5, 0.75, 1), 2):
+        book.active.append([day, line])
+        book.active[f"A{line}"].number_format = "h:mm"
+    assert list(read(book).times_s) == [0, 21_600, 43_200]
+
+
+def test_codes_that_are_no_larger_than_the_readings(read):
+    text = "7\t2018\t1000\t0\n" + "".join(f"1\t{1200 + n}\t{900 + n}\t12\n" for n in range(3))
+    with pytest.raises(InputError, match=r":1: .* looks like a row of codes"):
+        read(text, column=3, step_s=60)

@@ -67,6 +67,7 @@ def test_each_layout_is_a_date_and_a_time(read, capsys, header, layout, newest_f
         ("Date,Hour", ["3/4/2024,23", "3/4/2024,24", "3/5/2024,1"], 3600),
         ("Date,Time", ["45355,23:00", "45356,0:00", "45356,1:00"], 3600),
         ("Date,Time", ["2024-03-04,0.5", "2024-03-04,0.75", "2024-03-05,0"], 21_600),
+        ("Hour", ["23", "24", "1"], 3600),
         ("date", ["20240330", "20240331", "20240401"], 86_400),
         ("time", ["00:00-00:15", "00:15-00:30", "00:30-00:45"], 900),
         ("time", ["4.3.24 0:00-00:15", "4.3.24 0:15-00:30", "4.3.24 0:30-00:45"], 900),
@@ -206,3 +207,20 @@ def test_start_is_on_the_clock_of_its_own_row_or_states_an_offset(read):
 def test_date_order_cannot_contradict_the_header(read):
     with pytest.raises(InputError, match="the header says month-first"):
         read("Date (MM/DD/YYYY),v\n01/02/2024,1", date_order="day-first")
+
+
+def test_a_temperature_called_t_is_no_time(read):
+    assert list(read("T,v\n9.5,1\n9.1,2\n8.9,3\n8.2,4", column="v", step_s=1).values) == [
+        1,
+        2,
+        3,
+        4,
+    ]
+
+
+def test_rows_that_repeat(read, capsys):
+    doubled = "time,v\n0:00,1\n0:00,1\n0:01,2\n0:01,2"
+    assert pairs(read(doubled)) == pairs(read(doubled, step_s=60)) == [(0, 1), (60, 2)]
+    assert pairs(read(doubled, step_s=30)) == [(0, 1), (30, 1), (60, 2), (90, 2)]
+    read("t_s,v\n0,1\n1,2\n2,3\n2,4\n4,5\n5,6", step_s=1)
+    assert ":5: the time repeats, and step_s plays" in capsys.readouterr().err

@@ -39,7 +39,9 @@ def test_headings(header, stem, quantity, factor):
     assert (found.stem, found.units[0][1:]) == (stem, (quantity, pytest.approx(factor)))
 
 
-@pytest.mark.parametrize("header", ["Reg D", "Zone W north", "PV 5 kW", "Signal (RegD)", "G(i)"])
+@pytest.mark.parametrize(
+    "header", ["Reg D", "Zone W north", "Zone J", "PV 5 kW", "Signal (RegD)", "G(i)"]
+)
 def test_words_are_not_units(header):
     assert heading(header).units == ()
 
@@ -59,6 +61,7 @@ SUN = {
     "a legend": record("Q", 54, 57.6, 61.2, above="# Q : global radiation (in J/cm2)\n"),
     "a line for the unit": record("GHI", 150, 160, 170, above="# Unit: Wh/m2\n"),
     "a title": record("GHI", 150, 160, 170, above="Irradiation in Wh/m²\n\n"),
+    "no unit in a name": record("GHI", 600, 640, 680, above="MW Solar\nCapacity (kW): 5\n"),
     "a column of units": record("value,unit", "150,Wh/m2", "160,Wh/m2", "170,Wh/m2"),
 }
 

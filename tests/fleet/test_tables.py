@@ -80,6 +80,10 @@ def test_first_line_skips_a_preamble_but_hides_no_unit(load):
     assert ratings(load(CLEAN, options=", first_line = 2")) == [8, 5]
 
 
+def test_a_name_in_a_title_is_no_unit(load):
+    assert ratings(load("MW Solar\n" + ROWS)) == [8000, 5000]
+
+
 def test_units_of_every_kind(load):
     fleet = load(
         "node,device,kind,Rated (MW),Energy (Wh),Ramp (kW/min),Poll (ms),SoC (pu),Efficiency (%)\n"

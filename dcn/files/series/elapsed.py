@@ -4,8 +4,10 @@ import math
 import re
 from array import array
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 
+from dcn.files.series.samples import usual_step
 from dcn.files.series.spellings import SPREADSHEET_DAY, SPREADSHEET_DAYS
 from dcn.files.series.times import DAY_S, UNIX_DAY
 from dcn.files.tables.units import Unit
@@ -68,6 +70,19 @@ def within_days(
     digits = 6 if scale <= 1 else 0
     pairs = zip(days, numbers, strict=True)
     return array("d", [day + round(number * scale, digits) for day, number in pairs])
+
+
+def past_midnight(numbers: Sequence[float], unit: Unit | None) -> "array[float] | None":
+    """With no dates, numbers that run to a day's end and start again are the time of day."""
+    scale = unit.factor if unit and unit.quantity == "time" else 0.0
+    if min(numbers) < 0 or not 0 < max(numbers) * scale <= DAY_S:
+        return None
+    step_s, days = usual_step(numbers) * scale, 0
+    times = array("d", [numbers[0] * scale])
+    for before, number in pairwise(numbers):
+        days += abs((number - before) * scale + DAY_S - step_s) < step_s / 2
+        times.append(days * DAY_S + round(number * scale, 3))
+    return times if days else None
 
 
 def starts_again(days: Sequence[float], numbers: Sequence[float]) -> bool:

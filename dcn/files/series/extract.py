@@ -10,11 +10,11 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from dcn.files.series import elapsed
-from dcn.files.series.body import is_comment
-from dcn.files.series.layout import Layout, find_layout, is_selected
+from dcn.files.series.layout.columns import Layout, find_layout, is_selected
+from dcn.files.series.layout.kinds import is_comment
+from dcn.files.series.layout.several import refuse_several, warn_of_turns
 from dcn.files.series.options import SeriesSettings
 from dcn.files.series.samples import Samples, usual_step
-from dcn.files.series.several import refuse_several, warn_of_turns
 from dcn.files.series.spellings import as_minutes
 from dcn.files.series.timeline import Times, arrange
 from dcn.files.series.times import (
@@ -180,6 +180,8 @@ def _from_numbers(
             span = max(numbers) - min(numbers) + (usual_step(numbers) or usual_step(numbers[::-1]))
             days = zip(dates.written, numbers, strict=True)
             return Times(array("d", [day / DAY_S * (span or 1) + n for day, n in days]), "order")
+    elif clock := elapsed.past_midnight(numbers, unit):
+        return Times(clock, "clock")
     seconds = elapsed.read_elapsed(path, numbers, lines, name, unit, stepped=stepped)
     if seconds is None:
         return Times(numbers, "order")

@@ -116,7 +116,8 @@ def _check_unit(samples: Samples, settings: SignalSettings) -> bool:
         signed_kw = math.copysign(own_kw, settings.band_kw)
         advice = f"to command the powers that it holds, set band_kw = {signed_kw:g}"
         if band_kw == 1:
-            raise samples.unit_fault(f", and a band of 1 kW would read it as kW: {advice}")
+            cause = ", and a band of 1 kW would read it as kW"
+            raise samples.unit_fault(f"{cause}: {advice}, or if it is in kW, correct the header")
         advice = f"; {advice}"
     else:
         advice = ""

@@ -63,7 +63,7 @@ def arrange(
         true = clock_jumps.closed(true, jumps) if jumps else true
     if not _rises(true):
         _refuse_going_back(path, true, lines, times.kind)
-        if len(kept := _without_copies(true, values)) < len(true):
+        if len(kept := _without_copies(true, values, step_s)) < len(true):
             written, true, values = (
                 array("d", [a[n] for n in kept]) for a in (written, true, values)
             )
@@ -124,11 +124,16 @@ def _refuse_going_back(path: Path, times: Sequence[float], lines: Sequence[int],
     raise fault(path, lines[n], cause)
 
 
-def _without_copies(times: Sequence[float], values: Sequence[float]) -> Sequence[int]:
-    """The rows to keep. Where most times repeat they are coarse, and equal rows are no copies."""
+def _without_copies(
+    times: Sequence[float], values: Sequence[float], step_s: float | None
+) -> Sequence[int]:
+    """The rows to keep. Where step_s says that the times are coarse, equal rows are no copies."""
     rows = range(len(times))
     copies = {n for n in rows[1:] if times[n] == times[n - 1]}
-    if all(repr(values[n]) == repr(values[n - 1]) for n in copies) and len(copies) < len(times) / 3:
+    coarse = step_s is not None and not 0 < usual_step(times) < GAP_STEPS * step_s
+    if coarse and len(copies) >= len(times) / 3:
+        return rows
+    if all(repr(values[n]) == repr(values[n - 1]) for n in copies):
         return [n for n in rows if n not in copies]
     return rows
 
@@ -153,6 +158,9 @@ def _spread(
         _refuse_repeat(path, times, values, lines, grain_s / mean if known else None)
     if not grain_s:
         return array("d", [times[0] + n * step_s for n in range(len(times))])
+    if size == 1:
+        n = next(n for n in range(1, len(times)) if times[n] == times[n - 1])
+        warn(path, lines[n], "the time repeats, and step_s plays this row and those after it later")
     # A day has 25 hours when summer time ends.
     room_s = grain_s + (3600 if grain_s == DAY_S else step_s if size == 1 else step_s / 2)
     first = times[0] + max(grain_s - sizes[0] * step_s, 0) * (len(sizes) < 3 or sizes[0] < size)

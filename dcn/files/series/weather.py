@@ -47,7 +47,12 @@ class _Format:
 _PVGIS_ROW = r"\d{8}:\d{4},"
 _PVGIS_JSON_ROW = r'"time(\(UTC\))?": *"\d{8}:'
 _FORMATS = (
-    _Format("EPW", r"LOCATION,(.*,){8}", r"^ *\d+, *\d+, *\d+,", lambda io, f: io.read_epw(f)[0]),
+    _Format(
+        "EPW",
+        r"LOCATION,([^,\n]*,){5}( *[-+]?[\d.]+ *,){3}",
+        r"^ *\d+, *\d+, *\d+,",
+        lambda io, f: io.read_epw(f)[0],
+    ),
     _Format(
         "TMY3",
         r".*\nDate \(MM/DD/YYYY\),Time \(HH:MM\),.*GHI \(W/m\^2\)",

@@ -9,7 +9,14 @@ from typing import NamedTuple
 from dcn.errors import InputError
 from dcn.files.tables.numbers import BLANKS, is_number
 from dcn.files.tables.table import Row, Table
-from dcn.files.tables.units import Unit, heading, parse_unit, squash, without_brackets
+from dcn.files.tables.units import (
+    Unit,
+    heading,
+    parse_unit,
+    squash,
+    units_in_title,
+    without_brackets,
+)
 from dcn.files.text import closest, fault, quote, warn
 
 _UNIT_ENDING = re.compile(r"(.*?)_(kw|kwh|kva|kvar|pct|s|ms|kw_per_s)")
@@ -283,17 +290,18 @@ def _unit_by_position(table: Table, schema: Schema, place: int, skipped: list[Ro
     name = schema.required[place]
     units: list[Unit] = []
     for line, cells in skipped:
-        alone = sum(map(bool, cells)) == 1 and cells[0]
-        title = "".join(cells[:1] if alone else cells[place : place + 1])
+        title = "".join(cells[place : place + 1])
         found, said = _reading(schema, title), heading(title)
-        if found and name not in found.names and not alone:
+        stated = said.units or [Unit(aside, "other") for aside in said.asides]
+        if cells[0] and not any(cells[1:]):
+            title, quantity = cells[0], unit_of(name).quantity
+            stated = [unit for unit in units_in_title(title) if unit.quantity == quantity]
+        elif found and name not in found.names:
             cause = f"column {place + 1} is {quote(title)}, where {name} should be"
             raise fault(table.path, line, f"{cause}: name the columns {', '.join(schema.required)}")
-        if name in schema.numeric:
-            unclear = [Unit(aside, "other") for aside in said.asides if not said.units]
-            stated = [*said.units, *unclear]
-            units += [u for u in stated if not alone or u.quantity == unit_of(name).quantity]
-            if units and not _match(reading := _Reading([name], tuple(units))):
+        if name in schema.numeric and stated:
+            units += stated
+            if not _match(reading := _Reading([name], tuple(units))):
                 raise fault(table.path, line, _unit_fault(title, reading))
     return units[0] if units else unit_of(name)
 

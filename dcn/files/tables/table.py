@@ -123,7 +123,7 @@ class Table:
         text = quote(" ".join(row[1]).strip())
         warn(self.path, row[0], f"taken as a footer and skipped, with any rows below: {text}")
 
-    def refuse_overflow(self, row: Row, width: int) -> None:
+    def refuse_overflow(self, row: Row, width: int, advice: str = "") -> None:
         """Cells beyond the last column mean that the ones before them may have moved."""
         line, cells = row
         if self.sheet is None and "".join(cells[width:]).strip():
@@ -131,7 +131,7 @@ class Table:
                 self.path,
                 line,
                 f"this row has {len(cells)} cells and the table has {width} columns: put quotes "
-                f"around a cell that holds {quote(self.delimiter)}, or name every column",
+                f"around a cell that holds {quote(self.delimiter)}, or name every column{advice}",
             )
 
 

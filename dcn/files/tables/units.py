@@ -153,6 +153,13 @@ def heading(header: str) -> Heading:
     return Heading(squash(" ".join(words)), tuple(units), tuple(asides))
 
 
+def units_in_title(title: str) -> list[Unit]:
+    """In a sentence, only `(MW)` and a closing `in MW` are units: MW Solar is a name."""
+    texts = _BRACKETS.findall(unicodedata.normalize("NFKC", title))
+    texts += re.findall(r"\b(?:in|en) (\S+?)\.?$", title.strip())
+    return [unit for text in texts if (unit := parse_unit(text)) and unit.quantity != "other"]
+
+
 def _unit_among(words: list[str], time_too: bool) -> tuple[int, int, Unit] | None:
     """The longest run of words that is a unit. What could be a mere word counts only at the end."""
     timed = None
@@ -161,7 +168,9 @@ def _unit_among(words: list[str], time_too: bool) -> tuple[int, int, Unit] | Non
             run, last = words[start : start + size], start + size == len(words)
             unit = parse_unit(" ".join(run))
             sized = start > 0 and words[start - 1].replace(".", "").isdecimal()
-            letter = unit is not None and len(unit.text) == 1 and not (last and run[0] not in "dD")
+            letter = (
+                unit is not None and len(unit.text) == 1 and not (last and run[0] not in "dDjJ")
+            )
             if unit is None or sized or letter:
                 continue
             if unit.quantity == "time":

@@ -18,6 +18,7 @@ from dcn.files.text import MEGABYTE, fault, listing, quote
 MAX_UNPACKED_BYTES = 500 * MEGABYTE
 MAX_CELLS = 20_000_000
 
+_DAY_ZERO = datetime.datetime(1899, 12, 31)
 _BATCH_ROWS = 500
 _SCAN_BYTES = 4 * MEGABYTE
 _MERGE = re.compile(rb"mergeCell\s+ref=[\"']([A-Z]{1,3}\d{1,7}:[A-Z]{1,3}\d{1,7})")
@@ -185,6 +186,10 @@ def _text(cell: Any) -> str:
     value = cell.value
     if value is None:
         return ""
+    dated = isinstance(value, datetime.datetime)
+    if dated and value.year <= 1904 and not re.search("[dy]", cell.number_format.lower()):
+        # A time of 24:00 is a day after the calendar's start.
+        value -= datetime.datetime(1904, 1, 1) if value.year == 1904 else _DAY_ZERO
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(round(value.total_seconds(), 3), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"

@@ -3,13 +3,15 @@
 import re
 from dataclasses import dataclass
 
-from dcn.files.series.body import Body, day_of, find_body, fits, is_comment, kinds_of
+from dcn.files.series.layout.body import Body, find_body
+from dcn.files.series.layout.header import day_of
+from dcn.files.series.layout.kinds import fits, is_comment, kinds_of
+from dcn.files.series.layout.time_columns import TimeColumns, find_time_columns
 from dcn.files.series.options import SeriesSettings
-from dcn.files.series.time_columns import TimeColumns, find_time_columns
 from dcn.files.series.times import stamp_kind
 from dcn.files.tables.numbers import is_number
 from dcn.files.tables.table import Table
-from dcn.files.tables.units import Unit, heading, squash
+from dcn.files.tables.units import Unit, heading, squash, units_in_title
 from dcn.files.text import fault, listing, quote, warn
 
 _ENDS_IN_DECIMAL = re.compile(r"(^|\s)-?\d+[.,]\d+\W*$")
@@ -60,7 +62,7 @@ def find_layout(table: Table, settings: SeriesSettings) -> Layout:
         for given, option in ((settings.column, "column"), (settings.time_column, "time_column"))
     )
     select = [(body.find(table, name, "select"), value) for name, value in settings.select or ()]
-    times = find_time_columns(body, time_column, column)
+    times = find_time_columns(body, time_column, column, stepped=settings.step_s is not None)
     taken = times.columns + [index for index, _ in select]
     values = _find_values(table, body, times, taken) if column is None else [column]
     layout = Layout(body, times, values, select)
@@ -115,20 +117,17 @@ def _units_in(text: str) -> list[Unit]:
 
 
 def _in_preamble(layout: Layout, alone: bool) -> list[Unit]:
-    legend = re.compile(rf"[\W\d]*{re.escape(layout.name)}(?![\w(])(.*)")
-    lines = [" ".join(filter(None, cells)) for _, cells in layout.body.preamble]
-    rows = [cells for _, cells in layout.body.preamble]
+    """A line that explains this column. If it is the only one, any line speaks of it."""
     header = layout.body.header
-    texts = [
-        text
-        for text, cells in zip(lines, rows, strict=True)
-        if cells[1:] != header[1:] or not header[1:]
-    ]
+    rows = (cells for _, cells in layout.body.preamble if cells[1:] != header[1:] or not cells[1:])
+    texts = [" ".join(filter(None, cells)) for cells in rows]
+    legend = re.compile(rf"[\W\d]*{re.escape(layout.name)}(?![\w(])(.*)")
     found = [match[1] for text in texts if layout.name and (match := legend.match(text))]
     if alone:
         found += [f"({match[1]})" for text in texts if (match := _UNIT_LINE.fullmatch(text))]
+        # `Capacity (kW): 5` is about the site.
         found += [text for text in texts if not re.search(r"[:=]|(?<![\w^-])\d", text)]
-    return [unit for text in found for unit in _units_in(text) if unit.quantity != "other"]
+    return [unit for text in found for unit in units_in_title(text) if unit.quantity != "time"]
 
 
 def is_selected(cells: list[str], select: list[tuple[int, str]]) -> bool:

@@ -1,22 +1,23 @@
 """Where the rows of a record begin in a file that does not say, and what is above them."""
 
-import re
 from collections import Counter
 from dataclasses import dataclass
 
-from dcn.files.series.spellings import plain
-from dcn.files.series.times import parse_date, split_stamp, stamp_kind
-from dcn.files.tables.numbers import NO_READING, SENTINELS, is_number
+from dcn.files.series.layout.header import find_header, matches
+from dcn.files.series.layout.kinds import (
+    TIME_KINDS,
+    TIME_WORD,
+    column_kinds,
+    fits,
+    has_readings,
+    is_comment,
+    kinds_of,
+)
+from dcn.files.tables.numbers import NO_READING, SENTINELS
 from dcn.files.tables.table import Row, Table
-from dcn.files.tables.units import heading, parse_unit, squash, without_brackets
+from dcn.files.tables.units import heading
 from dcn.files.text import fault, listing, quote, warn
 
-TIME_KINDS = ("stamp", "date", "clock")
-TIME_WORD = re.compile(r"time|date|stamp|period|epoch|unix|utc|zeit|datum|heure|fecha|hora|^ts?$")
-"""In a squashed header."""
-
-_BROKEN = re.compile(r"#[A-Z/0]+[!?]|[+-]?inf(inity)?|=.+", re.IGNORECASE)
-"""Cells that stand where a number should. They are to be refused, not taken for a header."""
 _TIMED_WORTH = 20
 """A table with times outweighs one without that is this many times as long."""
 _FAR = 10
@@ -55,7 +56,7 @@ class Body:
 
     def find(self, table: Table, column: str | int, option: str) -> int:
         """The column that an option names."""
-        found = _matches(self.header, column) if isinstance(column, str) else []
+        found = matches(self.header, column) if isinstance(column, str) else []
         if len(found) == 1:
             return found[0]
         if found:
@@ -79,7 +80,7 @@ class Body:
 def find_body(table: Table, column: str | int | None) -> Body:
     block = _main_block(table, column)
     width = max((len(cells) for _, cells in block), default=0)
-    kinds = _column_kinds([kinds_of(cells, width) for _, cells in block], width)
+    kinds = column_kinds([kinds_of(cells, width) for _, cells in block], width)
     fitting = [row for row in block if fits(kinds_of(row[1], width), kinds)]
     if not fitting:
         advice = "; if the table starts far down, set first_line" * (len(table.head) > 100)
@@ -93,7 +94,7 @@ def find_body(table: Table, column: str | int | None) -> Body:
     if table.sheet is None:
         kinds[usual:] = [""] * (width - usual)
     rows = [row for row in block if row[0] >= first_line]
-    header_rows = _header_rows(table, above, rows, kinds, column)
+    header_rows = find_header(table, above, rows, kinds, column)
     header = header_rows[0] if header_rows else []
     width = width if table.sheet else max(usual, len(header) if len(header) > 1 else 0)
     kinds = (kinds + [""] * width)[: max(width, len(header))]
@@ -106,56 +107,6 @@ def find_body(table: Table, column: str | int | None) -> Body:
     return Body(rows, width, kinds, header, header_rows, above)
 
 
-def is_comment(cells: list[str]) -> bool:
-    first = cells[0].strip()
-    return first.startswith(("#", "//", "!")) and _kind(first) == "text"
-
-
-def kinds_of(cells: list[str], width: int) -> list[str]:
-    return [_kind(cell.strip()) for cell in cells[:width]] + [""] * (width - len(cells))
-
-
-def _kind(cell: str) -> str:
-    if not cell:
-        return ""
-    if cell.lower() in NO_READING:
-        return "missing"
-    if is_number(cell) or _BROKEN.fullmatch(cell):
-        return "number"
-    return stamp_kind(cell) or stamp_kind(plain(cell)) or "text"
-
-
-def _has_readings(kinds: list[str]) -> bool:
-    return not {"number", "missing", "stamp", "clock"}.isdisjoint(kinds)
-
-
-def _column_kinds(rows: list[list[str]], width: int) -> list[str]:
-    """What most of each column holds. A column that is mostly empty has no kind."""
-    body = [row for row in rows if _has_readings(row)]
-    kinds = []
-    for column in range(width):
-        cells = Counter("number" if row[column] == "missing" else row[column] for row in body)
-        blank = cells.pop("", 0)
-        kind, filled = cells.most_common(1)[0] if cells else ("", 0)
-        kinds.append(kind if 3 * filled >= blank else "")
-    return kinds
-
-
-def fits(row: list[str], kinds: list[str]) -> bool:
-    """Whether a row is data, and not a title, header or footer."""
-    pairs = list(zip(row, kinds, strict=True))
-    times = [(has, kind) for has, kind in pairs if kind in TIME_KINDS]
-    numbers = [has for has, kind in pairs if kind == "number"]
-    if any(kind != "date" for _, kind in times):
-        # Spreadsheets drop the time of day at midnight. Alone, a date is a title.
-        valued = "number" in numbers or "missing" in numbers
-        return all(
-            has == kind or (valued and (has, kind) == ("date", "stamp")) for has, kind in times
-        )
-    filled = [has for has in numbers if has]
-    return bool(filled) and all(has in ("number", "missing") for has in filled)
-
-
 @dataclass
 class _Block:
     """Rows under one row of names."""
@@ -165,13 +116,13 @@ class _Block:
 
     def shape(self) -> list[str]:
         width = max(len(cells) for _, cells in self.rows)
-        kinds = _column_kinds([kinds_of(cells, width) for _, cells in self.rows], width)
+        kinds = column_kinds([kinds_of(cells, width) for _, cells in self.rows], width)
         return " ".join(kind or "-" for kind in kinds).rstrip(" -").split()
 
     def has(self, column: str | int | None) -> bool:
         if str(column).isdecimal():
             return int(str(column)) <= max(len(cells) for _, cells in self.rows)
-        return column is None or bool(_matches(self.names, str(column)))
+        return column is None or bool(matches(self.names, str(column)))
 
     def worth(self) -> int:
         shape = self.shape()
@@ -187,8 +138,8 @@ def _main_block(table: Table, column: str | int | None) -> list[Row]:
         if is_comment(row[1]):
             continue
         kinds = kinds_of(row[1], len(row[1]))
-        if kinds.count("text") < 2 or _has_readings(kinds):
-            if blocks[-1].rows or _has_readings(kinds):
+        if kinds.count("text") < 2 or has_readings(kinds):
+            if blocks[-1].rows or has_readings(kinds):
                 blocks[-1].rows.append(row)
         elif row[1] != blocks[-1].names:
             blocks.append(_Block(row[1], []))
@@ -245,13 +196,18 @@ def _are_codes(cells: list[str], later: list[list[str]]) -> bool:
     for column, cell in filled:
         below = [_size(row[column]) for row in later if column < len(row)]
         sizes = [size for size in below if size is not None and -size not in SENTINELS]
-        odd += bool(sizes) and int(cell) > _FAR * max(*sizes, 1)
+        far = bool(sizes) and int(cell) > _FAR * max(*sizes, 1)
+        # A clock or a flag goes one way or stays as it is, but for its code.
+        out_of_step = len(filled) > 1 and len(sizes) > 2 and _breaks_order(int(cell), sizes)
+        odd += far or out_of_step
     codes = [int(cell) for _, cell in filled]
-    counting = len(codes) > 1 and codes == list(range(codes[0], codes[0] + len(codes)))
+    numbering = len(codes) > 2 and codes in (list(range(n, n + len(codes))) for n in (0, 1))
     whole_below = all(cell.isdecimal() for row in later for cell in row[1:] if cell)
-    return odd >= min(2, len(filled)) or (
-        counting and codes[0] <= 1 and len(codes) > 2 and not whole_below
-    )
+    return odd >= min(2, len(filled)) or (numbering and not whole_below)
+
+
+def _breaks_order(first: float, later: list[float]) -> bool:
+    return later == sorted(later) and (first > later[0] or first < later[0] == later[-1])
 
 
 def _size(cell: str) -> float | None:
@@ -259,76 +215,3 @@ def _size(cell: str) -> float | None:
         return abs(float(cell.replace(",", ".")))
     except ValueError:
         return None
-
-
-def _header_rows(
-    table: Table, above: list[Row], rows: list[Row], kinds: list[str], column: str | int | None
-) -> list[list[str]]:
-    """The row that best names the columns, then the rows below it and any group row above."""
-    typed = [index for index, kind in enumerate(kinds) if kind]
-    numeric = [index for index in typed if kinds[index] == "number"]
-    # One cell above several columns is a title, and fewer names than columns do not line up.
-    least = min(2, len(typed)) if table.sheet else typed[-1] + 1
-
-    def merit(at: int) -> tuple[bool, bool, int, int, int]:
-        cells = above[at][1] + [""] * len(kinds)
-        asked = isinstance(column, str) and bool(_matches(cells, column))
-        timed = any(TIME_WORD.search(heading(cells[n]).stem) for n in typed)
-        words = [cells[n] for n in numeric or typed if _kind(cells[n]) in ("text", "date", "stamp")]
-        # A row of units comes below the names, and is terser.
-        named = sum(not parse_unit(word) and word[0] not in "([" for word in words)
-        whole = len(words) == len(numeric or typed)
-        return asked, timed and whole, len(words), named, at
-
-    wide = [at for at, (_, cells) in enumerate(above) if len(cells) >= least]
-    if len(typed) > 1:
-        wide = [at for at in wide if any(above[at][1][1:])]
-    own = [at for at in wide if above[at][0] >= (table.first_line or 0)]
-    at = max(own or wide, key=merit, default=None)
-    if above and table.sheet is None and len(above[-1][1]) < least:
-        _refuse_short_header(table, above[-1], rows, column)
-    if at is None:
-        return []
-    found = [table.spread(row) for row in above[at:] if not is_comment(row[1]) or row is above[at]]
-    if at and len(over := table.spread(above[at - 1])) <= len(found[0]) and any(over[1:]):
-        found += [] if any(map(is_number, over)) or is_comment(over) else [over]
-    found[0] = [found[0][0].lstrip("#/! "), *found[0][1:]]
-    return found
-
-
-def _refuse_short_header(table: Table, row: Row, rows: list[Row], column: str | int | None) -> None:
-    """Too few names for the rows are a title, unless there are signs of a header that is off."""
-    line, cells = row
-    if len(cells) < 2 or is_comment(cells) or _has_readings(kinds_of(cells, len(cells))):
-        return
-    extra = [cell for _, each in rows for cell in each[len(cells) :]]
-    pointed = any("." in each[len(cells) - 1] for _, each in rows if len(each) >= len(cells))
-    split = (
-        table.delimiter == "," and not pointed and all(cell.isdecimal() for cell in extra if cell)
-    )
-    asked = isinstance(column, str) and bool(_matches(cells, column))
-    timed = any(TIME_WORD.search(heading(cell).stem) for cell in cells)
-    stated = any(heading(cell).units for cell in cells)
-    skipped = line < (table.first_line or 0)
-    if stated or (not skipped and (asked or (timed and split))):
-        wide = next(each for each in rows if any(each[1][len(cells) :]))
-        table.refuse_overflow(wide, len(cells))
-
-
-def _matches(header: list[str], name: str) -> list[int]:
-    """The columns with this name: exactly, or but for spelling, or but for a unit, or by date."""
-    if name.strip() in header:
-        return [n for n, cell in enumerate(header) if cell == name.strip()]
-    if days := set(parse_date(name).values()):
-        return [n for n, cell in enumerate(header) if days & set(day_of(cell))]
-    last_bracket = [re.sub(r"[(\[][^()\[\]]*[)\]]\s*$", "", cell) for cell in header]
-    stems = [heading(cell).stem for cell in header]
-    for names in (header, last_bracket, stems, map(without_brackets, header)):
-        if found := [n for n, cell in enumerate(names) if cell and squash(cell) == squash(name)]:
-            return found
-    return []
-
-
-def day_of(header: str) -> list[int]:
-    """The days that a header may be the date of."""
-    return list(parse_date(split_stamp(header)[0]).values())

@@ -8,7 +8,8 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from dcn.files.series import spellings
-from dcn.files.series.body import TIME_WORD, Body
+from dcn.files.series.layout.body import Body
+from dcn.files.series.layout.kinds import TIME_WORD
 from dcn.files.series.times import (
     DateOrder,
     full_year,
@@ -67,8 +68,10 @@ class _Source(NamedTuple):
     read: Callable[[Cells], str]
 
 
-def find_time_columns(body: Body, chosen: int | None, values: int | None) -> TimeColumns:
-    """`chosen` and `values` are the columns that the options name."""
+def find_time_columns(
+    body: Body, chosen: int | None, values: int | None, *, stepped: bool
+) -> TimeColumns:
+    """`chosen` and `values` are the columns that the options name. `stepped`: step_s is given."""
     others = [n for n in range(len(body.kinds)) if n != values]
     sources = [source for n in others if (source := _source(body, n, forced=n == chosen))]
     parts = _parts(body, [n for n in others if body.kinds[n] == "number"])
@@ -96,7 +99,9 @@ def find_time_columns(body: Body, chosen: int | None, values: int | None) -> Tim
     elif used:
         found.stamp_of = used[0].read
     if clock is None:
-        _find_elapsed(body, found, chosen, [n for n in others if n not in found.columns], parts)
+        _find_elapsed(
+            body, found, chosen, [n for n in others if n not in found.columns], parts, stepped
+        )
     return found
 
 
@@ -206,12 +211,19 @@ def _clock_from(parts: dict[str, int]) -> _Source | None:
 
 
 def _find_elapsed(
-    body: Body, found: TimeColumns, chosen: int | None, free: list[int], parts: dict[str, int]
+    body: Body,
+    found: TimeColumns,
+    chosen: int | None,
+    free: list[int],
+    parts: dict[str, int],
+    stepped: bool,
 ) -> None:
     if chosen is None or chosen in found.columns:
         numeric = [n for n in free if body.kinds[n] == "number"]
         hour = [parts["hour"]] if "hour" in parts else []
-        timed = (n for n in numeric if _is_elapsed(body, n, alone=len(numeric) == 1))
+        timed = (
+            n for n in numeric if _is_elapsed(body, n, alone=len(numeric) == 1, stepped=stepped)
+        )
         chosen = next(timed, next(iter(hour), None))
     if chosen is None or body.kinds[chosen] == "text":
         wordy = (n for n in free if body.kinds[n] == "text" and _may_be_times(body, n))
@@ -231,7 +243,7 @@ def _find_elapsed(
         found.unit = Unit(asides[0], "other")
 
 
-def _is_elapsed(body: Body, column: int, *, alone: bool) -> bool:
+def _is_elapsed(body: Body, column: int, *, alone: bool, stepped: bool) -> bool:
     name, cells = body.name(column), body.cells(column)
     said, bare = heading(name), heading(without_brackets(name)).stem
     timed = any(unit.quantity == "time" for unit in said.units)
@@ -241,14 +253,15 @@ def _is_elapsed(body: Body, column: int, *, alone: bool) -> bool:
         return not alone
     if bare not in _PERHAPS_ELAPSED or not (timed or (bare and not said.units)):
         return False
-    if name.lower() in ("t_s", "seconds", "minutes", "hours") or (bare == "t" and timed):
+    if name.lower() in ("seconds", "minutes", "hours") or name == "t" or (bare == "t" and timed):
         return True
     try:
         steps = [b - a for a, b in pairwise(float(cell.replace(",", ".")) for cell in cells)]
     except ValueError:
         return True
-    rising, falling = sum(step > 0 for step in steps), sum(step < 0 for step in steps)
-    return name == "t" or 4 * min(rising, falling) <= max(rising, falling)
+    moves = Counter(round(step, 6) for step in steps if step)
+    even = bool(moves) and 2 * moves.most_common(1)[0][1] > moves.total()
+    return even or (not stepped and len({move > 0 for move in moves}) < 2)
 
 
 def _may_be_times(body: Body, column: int) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from itertools import islice
 
 from dcn.files.series.clock_jumps import is_change_night
-from dcn.files.series.layout import Layout, is_selected
+from dcn.files.series.layout.columns import Layout, is_selected
 from dcn.files.series.options import selection_text
 from dcn.files.tables.table import Table
 from dcn.files.tables.units import squash
