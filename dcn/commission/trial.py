@@ -13,8 +13,8 @@ TOLERANCE = 0.15
 """Of a test's power. It covers a battery's losses, and its regulation at so low a power."""
 _SHARE, _MOST_SHARE, _LEAST_KW = 0.1, 0.2, 0.3
 """The test's power is a tenth of the rating. Small devices get more, to clear their own noise."""
-_CREEP = 0.2
-"""Of the test's power, tried first: a scale ten times too large then gives only twice that."""
+_CREEPS = (0.02, 0.2)
+"""Of the test's power, tried first. A scale 100 or 10 times too large then gives twice that."""
 _RUNAWAY = 2.5
 """Times the test's power. Output beyond it ends a move at once."""
 _LEAST_SUN = 0.1
@@ -112,19 +112,15 @@ class Trial:
         record.rest_kw = rest_kw = min(max(0.0, device.min_kw), device.rated_kw)
         near_kw = TOLERANCE * self.power_kw + reading.step_kw
         record.rest = await self._move(rest_kw, _steady_at([rest_kw], near_kw))
-        gain, crept = 1.0, False
+        gain, creeps = 1.0, list(_CREEPS)
         for size_kw in self._sizes(reading, rest_kw):
-            move = None
-            if not crept:
-                creep_kw = math.copysign(max(_CREEP * abs(size_kw), reading.step_kw), size_kw)
+            while creeps:
+                creep_kw = math.copysign(max(creeps[0] * abs(size_kw), reading.step_kw), size_kw)
                 move = await self._try(creep_kw, gain, patience=0.5)
-                crept = move is not None
-            # Of so small a move, only a gain far too large is believed.
-            too_large = move is not None and (
-                abs(move.after_kw - record.rest.after_kw) - 2 * record.rest.spread_kw
-                > (1 + TOLERANCE) * abs(size_kw)
-            )
-            if crept and not too_large:
+                if move is None or self._is_far_too_large(move, size_kw):
+                    break
+                del creeps[0]
+            else:
                 move = await self._try(size_kw, gain, hold_s=self.hold_s)
             if move is not None:
                 record.tests.append(move)
@@ -132,6 +128,13 @@ class Trial:
             await self._rest()
             if gain > _RUNAWAY:
                 return
+
+    def _is_far_too_large(self, creep: Move, size_kw: float) -> bool:
+        """All that is believed of so small a move."""
+        rest = self.record.rest
+        assert rest is not None
+        moved_kw = abs(creep.after_kw - rest.after_kw) - 2 * rest.spread_kw
+        return moved_kw > (1 + TOLERANCE) * abs(size_kw)
 
     def _sizes(self, reading: Reading, rest_kw: float) -> list[float]:
         """The changes from rest, up and down, that the device, its owner and the site allow."""

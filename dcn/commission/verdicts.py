@@ -16,6 +16,7 @@ METER_TOLERANCE = 0.3
 """Wider than a device's own: the site's other load moves too."""
 _SETTLE_MARGIN = 1.5
 _LEAST_SOC_PCT = 0.1
+_IF_READING_IS_RIGHT = " (if its own display agrees with the reading)"
 _REFUSAL = re.compile(r"refused function \d+ at register \d+ \([a-z \d]+\)(: try \w+ = \d+)?")
 
 
@@ -124,10 +125,14 @@ def _judge_following(
     slack = TOLERANCE + record.reading.step_kw / 2 / size_kw
     checks = Findings()
 
+    def mend(gain: float) -> str:
+        # Matching the setpoint to a wrong reading would hide both from the next run.
+        return advice.setpoint(gain) + ("" if truth else _IF_READING_IS_RIGHT)
+
     if min(gains) > 0:
         checks.add("sign", "pass", asked)
     elif max(gains) < 0:
-        checks.add("sign", "FAIL", asked, advice.setpoint(-1) if true_gain < 0 else "")
+        checks.add("sign", "FAIL", asked, mend(-1) if true_gain < 0 else "")
     else:
         checks.add("sign", "FAIL", f"{asked}: the same way each time", advice.unsigned())
     sizes = [abs(each) for each in gains]
@@ -141,8 +146,8 @@ def _judge_following(
         checks.add("scale", "unproven", f"{asked}: the sun or a limit of its own may have moved")
     else:
         true_size = size * abs(truth or 1.0)
-        wrong = abs(true_size - 1) > METER_TOLERANCE or truth is None
-        checks.add("scale", "FAIL", detail, advice.setpoint(true_size) if wrong else "")
+        wrong = truth in (None, 1.0) or abs(true_size - 1) > METER_TOLERANCE
+        checks.add("scale", "FAIL", detail, mend(true_size) if wrong else "")
     if record.rest and abs(record.rest.after_kw - record.rest_kw) > slack * size_kw:
         detail = f"asked for {_kw(record.rest_kw)}, it reads {_kw(record.rest.after_kw)}"
         checks.add("zero", "FAIL", f"{detail}: is its reading the site's, or its PV's too?")

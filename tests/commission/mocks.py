@@ -1,5 +1,6 @@
 """Devices behind a register map that run on the clock, each with the faults that it is given."""
 
+import random
 import time
 from dataclasses import dataclass, field
 
@@ -29,6 +30,7 @@ class Mock(RegisterBank):
     """True power for each watt asked."""
     shown: float = 1.0
     """Its reading for each true watt."""
+    noise_w: float = 0.0
     sun_w: float | None = None
     own_w: float = 0.0
     delay_s: float = 0.0
@@ -41,6 +43,7 @@ class Mock(RegisterBank):
 
     def __post_init__(self):
         super().__init__(dict.fromkeys((POWER, SOC, SETPOINT, SWITCH, TIMER), 0))
+        self._random = random.Random(1)
         serial = SERIAL_NUMBER.encode()
         self.holding |= {SERIAL + n: int.from_bytes(serial[2 * n : 2 * n + 2]) for n in range(4)}
         self._orders, self._ends_at, self._counted_at = [(0.0, None)], None, time.monotonic()
@@ -62,7 +65,8 @@ class Mock(RegisterBank):
     def read(self, function, address, count):
         if self._ends_at is not None and time.monotonic() < self._ends_at:
             self._ends_at = time.monotonic() + self.holding[TIMER]  # Any request rewinds it.
-        self.holding[POWER] = words.encode(self.watts() * self.shown, "int16")[0]
+        noise_w = self._random.uniform(-self.noise_w, self.noise_w)
+        self.holding[POWER] = words.encode(self.watts() * self.shown + noise_w, "int16")[0]
         self.holding[SOC] = round(10 * self.soc_pct)
         return super().read(function, address, count)
 

@@ -30,10 +30,12 @@ class Case(NamedTuple):
 CASES = {
     "sound": Case(Mock(own_w=-900)),
     "sound, metered": Case(Mock(), meter_sign=1),
+    "noisy": Case(Mock(noise_w=25)),
     "wrong sign": Case(Mock(gain=-1)),
     "ten times": Case(Mock(gain=10)),
+    "a hundred times": Case(Mock(gain=100)),
     "a tenth": Case(Mock(gain=0.1)),
-    "absurd reading": Case(Mock(shown=200), UNTIMED),
+    "absurd reading": Case(Mock(shown=2000), UNTIMED),
     "dead timer": Case(Mock(timer=False)),
     "no timer": Case(Mock(), UNTIMED),
     "slow": Case(Mock(delay_s=1.2)),
@@ -113,7 +115,7 @@ def verdicts(findings, verdict):
 
 
 @pytest.mark.parametrize(
-    "name", ["sound", "pv", "sunspec battery", "sunspec pv", "sunspec legacy pv"]
+    "name", ["sound", "noisy", "pv", "sunspec battery", "sunspec pv", "sunspec legacy pv"]
 )
 def test_a_sound_device_passes_but_its_own_reading_is_no_proof(found, name):
     assert verdicts(found[name], "pass") >= {"sign", "scale", "fails safe", "release"}
@@ -128,9 +130,10 @@ def test_a_meter_proves_the_true_power(found):
 @pytest.mark.parametrize(
     ("name", "failed", "changes"),
     [
-        ("wrong sign", {"sign"}, ["[setpoint] sign = -1"]),
+        ("wrong sign", {"sign"}, ["[setpoint] sign = -1 (if its own display agrees"]),
         ("sunspec wrong sign", {"sign"}, ["invert_sign = true"]),
         ("ten times", {"scale"}, ["[setpoint] scale = 10"]),
+        ("a hundred times", {"scale"}, ["[setpoint] scale = 100"]),
         ("a tenth", {"scale"}, ["[setpoint] scale = 0.1"]),
         ("pv, ten times", {"scale"}, ["[setpoint] scale = 10"]),
         ("absurd reading", {"scale"}, ["scale of [power]"]),
