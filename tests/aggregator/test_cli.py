@@ -101,7 +101,8 @@ def test_no_node_reachable(cli, new_fleet, tmp_path, monkeypatch, words):
 
 def test_version_and_help(cli):
     assert cli("--version").out == f"aggregator {__version__}\n"
-    for command in ["send", "status", "release", "schedule", "follow", "score", "serve", "export", "health"]:
+    others = ("follow", "score", "serve", "export", "health")
+    for command in ("send", "status", "release", "schedule", *others):
         assert command in cli("--help").out
         assert f"aggregator {command}" in cli(command, "--help").out.split("examples:")[1]
 
