@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TextIO
 
 from aggregator.commands.common import Progress, add_fleet_options, load_settings, parse_duration
-from aggregator.commands.signal_options import add_signal_options, signal_from
+from aggregator.commands.file_options import add_signal_options, signal_from
 from aggregator.orders import Order, Release, Send
 from aggregator.player import Player, Tally
 from aggregator.reach.access import Access

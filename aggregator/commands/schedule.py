@@ -10,6 +10,7 @@ from pathlib import Path
 
 from aggregator.client import Client
 from aggregator.commands.common import Progress, add_service_options, open_client, parse_duration
+from aggregator.commands.file_options import add_table_options, advice_as_options, settings_from
 from aggregator.schedule.blocks import Block, BlockError, Plan
 from aggregator.schedule.table import read_schedule
 from aggregator.schedule.times import parse_zone
@@ -38,9 +39,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--since", metavar="TIME", help="also list the blocks that ended within this time")
     add_zone(parser)
     add("--request-id", metavar="ID", help="a name for this load, so that a retry counts once")
-    add("--sheet", metavar="NAME", help="of a workbook, if several could be meant")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="if the file leaves it open")
-    add("--encoding", metavar="NAME", help="such as cp1252")
+    add_table_options(parser)
     add_service_options(parser)
     parser.epilog = """a table:
   start,end,power_kw
@@ -79,8 +78,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _load(path: Path, args: argparse.Namespace, zone: tzinfo | None) -> Plan:
-    source = TableFile(file=path, sheet=args.sheet, decimal=args.decimal, encoding=args.encoding)
-    lines = read_schedule(source, zone)
+    with advice_as_options():
+        lines = read_schedule(settings_from(TableFile, args, file=path), zone)
     terms = [(each.start, each.end, each.power_kw, each.reactive_kvar) for each in lines.values()]
     try:
         return open_client(args, Progress()).schedule(terms, request_id=args.request_id)

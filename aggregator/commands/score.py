@@ -6,7 +6,9 @@ from bisect import bisect_right
 from dataclasses import asdict
 from pathlib import Path
 
+from aggregator.commands.file_options import add_series_options, advice_as_options, settings_from
 from dcn.errors import InputError
+from dcn.files.series.options import SeriesSettings
 from dcn.files.series.reader import Series, read_series
 from dcn.score import SAMPLE_S, UnscorableError, performance_score, sample_times
 from dcn.units import parse_power
@@ -25,17 +27,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("record", type=Path, metavar="RECORD", help="a table of t_s, command_kw and delivered_kw")
     add("--base", required=True, metavar="POWER", help="the power that a signal of 0 asks for")
-    add("--sheet", help="of a workbook, if several could be meant")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="if the file leaves it open")
     add("--json", action="store_true", help="print the score and every block as JSON")
+    add_series_options(parser)
+    parser.set_defaults(time_column="t_s")
 
 
 def run(args: argparse.Namespace) -> int:
     base_kw = parse_power(args.base)
-    columns = [
-        read_series(args.record, name, time_column="t_s", sheet=args.sheet, decimal=args.decimal)
-        for name in ("command_kw", "delivered_kw")
-    ]
+    options = settings_from(SeriesSettings, args, file=args.record).model_dump(exclude_unset=True)
+    path = options.pop("file")
+    with advice_as_options():
+        columns = [read_series(path, name, **options) for name in ("command_kw", "delivered_kw")]
     start_s = max(each.times_s[0] for each in columns)
     end_s = max(each.duration_s for each in columns)
     if end_s - start_s > MAX_DAYS * 86_400:

@@ -73,7 +73,7 @@ def test_an_error_has_the_words_of_the_command(cli, tmp_path):
 
 
 def test_energy_and_reactive_power_by_each_way_in(cli, new_fleet, new_service, tmp_path):
-    device = battery("b", 100) | {"rated_kva": 125, "capacity_kwh": 100}
+    device = battery("b", 100) | {"rated_kva": 125, "energy_kwh": 100}
     fleet = new_fleet({"a": [device]}, sharing="endurance").start()
     service = new_service(fleet.config(tmp_path, modbus_listen=free_address())).start()
     config = ["--config", service.config]

@@ -70,6 +70,21 @@ def test_a_frequency_record_goes_through_the_droop(cli, fleet, tmp_path):
     assert status["hold_left_s"] > 3000
 
 
+@pytest.mark.parametrize(
+    ("text", "advice"),
+    [
+        (
+            "time,region,v\n0:00:00,n,1\n0:00:00,s,2\n0:00:02,n,3\n0:00:02,s,4",
+            "--select 'region=n'",
+        ),
+        ("time,P (MW)\n0:00,1\n0:01,2", "--band=1000kW"),
+    ],
+)
+def test_advice_on_a_table_names_options_that_exist(cli, tmp_path, text, advice):
+    (tmp_path / "signal.csv").write_text(text)
+    assert advice in cli("follow", tmp_path / "signal.csv", "--band", "1kW").err
+
+
 def test_it_outlives_the_service_and_stops_for_an_operator(
     cli, fleet, new_service, following, tmp_path
 ):

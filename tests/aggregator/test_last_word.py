@@ -88,10 +88,10 @@ def test_a_service_that_hung_does_not_speak_for_its_old_command(new_fleet, new_s
     laptop = Client(service.config, direct=True)
     service.send(25)
     with stopped(service.process):
-        began = monotonic()
+        # The node has given the service up by then, and does not tell it of the release.
+        time.sleep(2.2)
         laptop.release()
         restart(fleet)
-        time.sleep(max(0, began + 2.2 - monotonic()))
     wait_for(lambda: service.alarms() == ["not_restored"])
     assert laptop.status().command_kw is None
 
