@@ -1,6 +1,8 @@
 """A day of grid frequency on mixed batteries: the energy that each way of sharing fails to serve.
 
-The batteries are lossless, since a linear program would otherwise waste energy to make room.
+The batteries are lossless, since a linear program would otherwise waste energy to make room. The
+signal's mean is taken out, as by an owner who trades that much: left in, it fills the batteries for
+hours on end, and then no sharing does better than another.
 """
 
 from collections.abc import Sequence
@@ -23,8 +25,8 @@ BATTERIES = ((3, 15), (5, 20), (5, 13.5), (3.8, 5), (11.5, 13.5), (5, 5), (10, 5
 """kW and kWh, from five hours to a quarter of an hour. Each starts half full."""
 BAND = 0.8
 """Of the fleet's rating."""
-DROOP_PCT = 0.1
-"""The whole band at 50 mHz. A usual 200 mHz would hardly ever empty a battery."""
+DROOP_PCT = 0.05
+"""The whole band at 25 mHz. At a usual 200 mHz no battery would run out."""
 DAY_S = 86_400.0
 QUICK_S = 3 * 3600.0
 
@@ -39,8 +41,7 @@ def measure(quick: bool) -> list[Figure]:
     if not SIGNAL.is_file():
         return [Figure(name, "not measured: ../shared/data is absent")]
     band_kw = BAND * sum(kw for kw, _ in BATTERIES)
-    settings = SignalSettings(file=SIGNAL, band_kw=band_kw, nominal_hz=50, droop_pct=DROOP_PCT)
-    commands = [each for each in load_signal(settings).commands(duration_s) if each[0] < duration_s]
+    commands = [each for each in _day_of_commands(band_kw) if each[0] < duration_s]
     spans_h = np.diff([*(t_s for t_s, _ in commands), duration_s]) / 3600
     asked_kwh = float(spans_h @ np.abs([kw for _, kw in commands]))
     by_rating = unserved_kwh(commands, duration_s, "renewables-first")
@@ -55,6 +56,14 @@ def measure(quick: bool) -> list[Figure]:
         Figure(f"{name}, by rating", shown(by_rating), baseline),
         Figure(f"{name}, by endurance", shown(by_endurance), baseline),
     ]
+
+
+def _day_of_commands(band_kw: float) -> Commands:
+    # So wide a droop is never at its limit, and leaves the record's mean to be found.
+    settings = SignalSettings(file=SIGNAL, band_kw=1 / DROOP_PCT, nominal_hz=50, droop_pct=1)
+    times_s, bands = np.array(load_signal(settings).commands(DAY_S - 1)).T
+    powers_kw = band_kw * np.clip(bands - bands.mean(), -1, 1)
+    return list(zip(times_s.tolist(), powers_kw.tolist(), strict=True))
 
 
 def unserved_kwh(commands: Commands, duration_s: float, sharing: Sharing) -> float:
@@ -111,6 +120,7 @@ def optimum_kwh(
                 ),
             ]
         ),
+        method="highs-ipm",
     )
     if not answer.success:
         raise RuntimeError(f"the linear program was not solved: {answer.message}")

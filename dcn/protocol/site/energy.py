@@ -12,6 +12,7 @@ from dcn.protocol.site.device import TINY_KW, Device
 from dcn.protocol.site.gauge import CHARGE, DISCHARGE, Gauge
 from dcn.protocol.site.storage import stopping_s
 from dcn.protocol.sums.stores import Histogram, Stores, bin_of
+from dcn.units import MAX_KW
 
 DRIFT = 0.08
 """A battery is offered anew when it has moved by this much of a step, which is also the most of its
@@ -41,7 +42,8 @@ class _Battery:
     @property
     def capacity_kwh(self) -> float:
         reading = self.device.reading
-        return max(self.device.spec.energy_kwh or (reading and reading.energy_kwh) or 0.0, 0.0)
+        stated_kwh = self.device.spec.energy_kwh or (reading and reading.energy_kwh) or 0.0
+        return stated_kwh if 0 < stated_kwh <= MAX_KW else 0.0
 
     def read(self, now: float) -> None:
         reading, capacity_kwh = self.device.reading, self.capacity_kwh
@@ -49,8 +51,9 @@ class _Battery:
         if reading is None or reading.soc_pct is None or not (answers and capacity_kwh):
             self.gauge = None
             return
-        self.gauge = self.gauge or Gauge(self.device.spec, reading.soc_pct, now)
-        self.gauge.observe(reading, reading.soc_pct, capacity_kwh, now)
+        soc_pct = min(max(reading.soc_pct, 0.0), 100.0)
+        self.gauge = self.gauge or Gauge(self.device.spec, soc_pct, now)
+        self.gauge.observe(reading, soc_pct, capacity_kwh, now)
 
     def drift(self) -> bool:
         """Take up the energy as it is now, if it has moved far enough across the steps."""
@@ -96,7 +99,8 @@ class _Battery:
             return 0
         # As in `Storage`, the last step of the gauge and the time to stop are not on offer.
         spared_kwh = device.reading.soc_step_pct * self.capacity_kwh / 100
-        place = bin_of(gauge.energy_kws(way, spared_kwh) / power_kw - stopping_s(device.spec))
+        spared_s = stopping_s(device.spec) + device.follower.delay_s
+        place = bin_of(gauge.energy_kws(way, spared_kwh) / power_kw - spared_s)
         told = self.bins[way]
         return told if told <= place < told + 1 + BIN_HYSTERESIS else int(place)
 

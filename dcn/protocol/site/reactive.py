@@ -12,6 +12,7 @@ from dcn.protocol.settings import ProtocolSettings
 from dcn.protocol.sharing import KW_DIGITS
 from dcn.protocol.site.device import Device
 from dcn.protocol.sums.reactive import NO_REACTIVE, Reactive
+from dcn.units import MAX_KW
 
 Room = tuple[float, float]
 """To inject and to absorb, both as positive numbers."""
@@ -46,20 +47,22 @@ class _Inverter:
         """A hybrid's devices read the same terminals, so only one of them counts."""
         for device in filter(None, (self.carrier, *self.devices)):
             if device.state != "lost" and device.reading and device.reading.output_kvar is not None:
-                return device.reading.output_kvar
+                return min(max(device.reading.output_kvar, -MAX_KW), MAX_KW)
         return 0.0
 
     def look(self) -> None:
         """Take in the devices' ratings and measured power."""
         self.carrier, self._limits = None, _NO_ROOM
+        # A hybrid whose PV sleeps is kept running by its battery.
+        running = any(device.state == "ok" for device in self.devices)
         for device in self.devices:
             reading = device.reading
-            if reading is None or device.state != "ok":
+            if reading is None or not running or device.state not in ("ok", "asleep"):
                 continue
             rated_kva = min(filter(None, (device.spec.rated_kva, reading.rated_kva)), default=0.0)
             inject_kvar = rated_kva if reading.max_kvar is None else reading.max_kvar
             absorb_kvar = rated_kva if reading.min_kvar is None else -reading.min_kvar
-            if rated_kva > 0 and max(inject_kvar, absorb_kvar) > 0:
+            if 0 < rated_kva <= MAX_KW and max(inject_kvar, absorb_kvar) > 0:
                 self.carrier, self.rated_kva = device, rated_kva
                 self._limits = (max(inject_kvar, 0.0), max(absorb_kvar, 0.0))
                 break
@@ -85,7 +88,7 @@ class _Inverter:
         return self._beside(asked_kw) if arriving else safe, safe
 
     def _beside(self, power_kw: float) -> Room:
-        room_kvar = math.sqrt(max(self.rated_kva**2 - power_kw**2, 0.0))
+        room_kvar = math.sqrt(self.rated_kva**2 - min(power_kw, self.rated_kva) ** 2)
         return min(room_kvar, self._limits[0]), min(room_kvar, self._limits[1])
 
 
@@ -135,8 +138,7 @@ class Vars:
         together = [device]
         if spec.inverter is not None:
             together = [each for each in self._devices if each.spec.inverter == spec.inverter]
-        # A hybrid's PV sleeps at night, so its battery is the better one to carry the vars.
-        inverter = _Inverter(sorted(together, key=lambda each: each.spec.kind == "pv"))
+        inverter = _Inverter(together)
         self._inverters.append(inverter)
         self._inverter_of |= {each.spec.id: inverter for each in together}
         return inverter
@@ -202,5 +204,6 @@ class Vars:
 
 def _heading_kw(device: Device) -> float:
     """For PV this is its ceiling, which the sun may reach at any moment."""
-    obeys = device.setpoint_kw is not None and device.state == "ok"
-    return device.setpoint_kw or 0.0 if obeys else device.output_kw
+    if device.setpoint_kw is None or device.state != "ok":
+        return device.output_kw
+    return device.gain.gives_kw(device.setpoint_kw)

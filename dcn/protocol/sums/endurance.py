@@ -4,7 +4,7 @@ The sun and every fixed part are taken to stay as they are. Sites allow for loss
 times down, so each answer errs short.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from dcn.protocol.settings import MAX_HOLD_S, Sharing, Weights
@@ -88,11 +88,17 @@ class _Side(NamedTuple):
             left_kw, used_s = left_kw - power_kw, time_to_go_s
         return held_s
 
-    def most_kw(self, duration_s: float) -> float:
-        """The inverse of `longest_first_s`."""
-        spread_kw = sum(kw * min(time_s / duration_s, 1.0) for time_s, kw in self.groups)
-        outlasting_kw = sum(kw for time_s, kw in self.groups if time_s >= duration_s)
-        return whole_watts(max(spread_kw - self.ahead_kw, outlasting_kw)) / 1000
+    def most_kw(self, durations_s: Sequence[float]) -> list[float]:
+        """The inverse of `longest_first_s`, for durations in rising order."""
+        left, outlasting_kw, emptied_kws, found = list(self.groups), self.power_kw, 0.0, []
+        for duration_s in durations_s:
+            while left and left[-1].time_to_go_s < duration_s:
+                time_to_go_s, power_kw = left.pop()
+                outlasting_kw -= power_kw
+                emptied_kws += power_kw * time_to_go_s
+            spread_kw = max(emptied_kws / duration_s - self.ahead_kw, 0.0)
+            found.append(whole_watts(outlasting_kw + spread_kw) / 1000)
+        return found
 
 
 class Outlook:
@@ -132,20 +138,18 @@ class Outlook:
         held_s -= handover_s(self._sharing) * min(side.power_kw / need_kw, 2.0)
         return min(max(held_s, 0.0), UNLIMITED_S) // 1
 
-    def lasting(self, durations_s: Iterable[float]) -> tuple[Lasting, ...]:
-        """The highest and lowest total that can be held for each duration, with endurance."""
+    def lasting(self, durations_s: Sequence[float]) -> tuple[Lasting, ...]:
+        """The highest and lowest total that can be held for each of rising durations."""
         if self._sharing != "endurance":
             return ()
-        margin_s = 2 * handover_s(self._sharing)
-        return tuple(
-            Lasting(
-                duration_s,
-                round(self._max_kw + self._discharge.most_kw(duration_s + margin_s), KW_DIGITS)
-                + 0.0,
-                round(self._min_kw - self._charge.most_kw(duration_s + margin_s), KW_DIGITS) + 0.0,
-            )
-            for duration_s in durations_s
-        )
+        needed_s = [duration_s + 2 * handover_s(self._sharing) for duration_s in durations_s]
+        highest = _beyond(self._max_kw, self._discharge.most_kw(needed_s), 1)
+        lowest = _beyond(self._min_kw, self._charge.most_kw(needed_s), -1)
+        return tuple(map(Lasting, durations_s, highest, lowest))
+
+
+def _beyond(base_kw: float, powers_kw: list[float], sign: int) -> list[float]:
+    return [round(base_kw + sign * power_kw, KW_DIGITS) + 0.0 for power_kw in powers_kw]
 
 
 def _groups(histogram: Histogram) -> list[_Group]:

@@ -75,7 +75,11 @@ class FeederStudy:
             _record(found.without_dispatch, released, earlier_pu, t_s)
             _record(found.with_dispatch, dispatched, earlier_pu, t_s)
             if active and found.without_vars:
-                active.solve(load, dispatched_kva.real + 0j, f"at {t_s:g} s without its vars")
+                active.solve(
+                    load,
+                    dispatched_kva.real.astype(np.complex128),
+                    f"at {t_s:g} s without its vars",
+                )
                 _record(found.without_vars, active, earlier_pu, t_s)
                 _record_shift(found, dispatched, active, t_s)
             if progress:

@@ -146,5 +146,13 @@ def test_a_silent_device_has_no_room_and_is_not_written():
 def test_a_hybrid_has_one_room_and_one_reading_for_its_two_devices():
     panel = DeviceSpec("pv", "pv", 0, 6, rated_kva=10, inverter="hybrid")
     rig = Rig(panel, battery("a", 5, inverter="hybrid"), available_kw=6, output_kvar=1.5)
-    assert rig.serve(8, 1) == {"pv": None, "a": approx(6)}
+    assert rig.serve(8, 1) == {"pv": approx(6), "a": None}
     assert (rig.site.reactive.inject_kvar, rig.site.reactive.output_kvar) == (6, 1.5)
+
+
+def test_sleeping_pv_has_room_only_in_a_hybrid_that_runs():
+    panel = DeviceSpec("pv", "pv", 0, 6, rated_kva=10, inverter="hybrid")
+    assert Rig(panel, asleep=True).site.reactive.inject_kvar == 0
+    rig = Rig(panel, battery("a", 6, inverter="hybrid"), min_kvar=0, max_kvar=0)
+    rig.read("pv", 0, asleep=True)
+    assert rig.serve(6, 1) == {"pv": approx(8), "a": None}

@@ -103,6 +103,36 @@ def test_the_page_draws_the_run_offline_and_zooms(show, scenario_file, simulate,
     page.wait_for_selector("text=pv, 40 kW, at node c")
 
 
+EVERYTHING = """duration_s = 12
+events = [{ at_s = 0, command_kw = 100 }, { at_s = 4, reactive_kvar = 30 }]
+[protocol]
+sharing = "endurance"
+measure = "meters"
+"""
+METERED = """node,device,kind,rated_kw,rated_kva,energy_kwh,soc_pct
+a,a-pv,pv,60,66,,
+a,a-meter,meter,,,,
+b,b-battery,battery,20,25,20,50
+c,c-pv,pv,30,,,
+"""
+
+
+def test_the_page_shows_endurance_vars_and_meters(show, scenario_file, simulate, tmp_path):
+    feeder = f"[feeder]\nfile = '{example_path('paper') / 'feeder.dss'}'"
+    scenario = scenario_file(EVERYTHING, feeder, METERED)
+    assert simulate(scenario, "--report", tmp_path / "r.html")[0] == 0
+    page = show(tmp_path / "r.html")
+    highest_kw, lowest_kw = (each["y"] for each in page.evaluate("curve.data")[:2])
+    assert (highest_kw[0], lowest_kw[0]) == (110, -20)
+    assert highest_kw[-1] == pytest.approx(90 + 9.5 / 12, abs=0.05)
+    assert plotted(page, "stored")["Stored"][0] == 10
+    assert plotted(page, "reactive")["Delivered"][-1] == pytest.approx(30, abs=0.05)
+    assert plotted(page, "shares")["Net export at the meters"][-1] == 60
+    assert "Dispatch without vars" in plotted(page, "voltages")
+    assert "reactive power moves a voltage" in page.inner_text("#feeder")
+    assert page.evaluate("setpoints.data[0].y") == ["a-pv", "c-pv", "b-battery"]
+
+
 def test_a_users_text_stays_text(show, tmp_path):
     node = FleetNode("<b>n</b>", (DeviceSettings(id=MARKUP, kind="pv", rated_kw=5),))
     fleet = Fleet({node.id: node}, (), (node.id,))
