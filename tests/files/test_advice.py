@@ -56,6 +56,7 @@ SPELT_OUT = {
         "Hill,top\n" + "\n".join(f"{value},7,8" for value in VALUES),
         {"column": 1, "step_s": 30},
     ),
+    "a header that pandas made up": (rows(",0", 0, 1, 2, 3), {"column": 2, "step_s": 30}),
     "a count of rows": (rows("1800", "", "", "", ""), {"step_s": 30}),
     "day or month first": (
         rows("time,v", "1/2/2024 0:00", "3/2/2024 0:00", "5/2/2024 0:00", "7/2/2024 0:00"),
@@ -181,3 +182,10 @@ def test_advice_on_per_unit(read, kind, header, values, right):
 def test_advice_in_a_warning(read, capsys, text, options):
     read(text, **options)
     assert result(read(text, **options | advised(capsys.readouterr().err))) == (TIMES, VALUES)
+
+
+def test_times_that_may_be_hours_and_minutes(read):
+    text = "time,v\n958,1\n959,2\n1000,3"
+    with pytest.raises(InputError, match=r"name the column 'time \(hhmm\)'"):
+        read(text)
+    assert list(read(text.replace("time", "time (hhmm)")).times_s) == [0, 60, 120]

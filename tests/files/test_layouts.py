@@ -199,3 +199,16 @@ def test_codes_that_are_no_larger_than_the_readings(read):
     text = "7\t2018\t1000\t0\n" + "".join(f"1\t{1200 + n}\t{900 + n}\t12\n" for n in range(3))
     with pytest.raises(InputError, match=r":1: .* looks like a row of codes"):
         read(text, column=3, step_s=60)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_row_a_day(read, order):
+    days = ["2024-03-04,1,2,3,6", "2024-03-05,4,5,6,15"][::order]
+    series = read("\n".join(["Date,08:00,16:00,00:00,Total", *days]))
+    assert list(series.times_s) == [28_800 * n for n in range(6)]
+    assert list(series.values) == [1, 2, 3, 4, 5, 6]
+
+
+def test_quotes_in_a_comment_and_a_unit_in_its_sentence(read):
+    text = '# Units: time in UTC, sun in kW/m², pv in kW\n# {"a": 1, "b": "2"}\ntime,pv,sun\n'
+    assert list(read(text + "10:00,4,0.5", "sun", column="sun").values) == [500]

@@ -84,6 +84,8 @@ def test_an_interval_is_the_files_own_whatever_the_options(read):
     ("kind", "content", "options", "message"),
     [
         ("sun", record("Light (lux)", 600, 700), {}, "is in 'lux', which is not W/m²"),
+        ("sun", record("Air", 6, 7, below="\n,Deg C"), {}, "is in 'Deg C'"),
+        ("sun", record("SW", 1, 3, above="SW  All sky (MJ/hr)\n"), {}, "is in 'MJ/hr'"),
         ("sun", record("Power (kW)", 6, 7), {}, "is in 'kW', which is not W/m²"),
         ("sun", record("GHI accumulated (Wh/m2)", 1, 2), {}, "running total"),
         ("sun", record("GHI (Wh/m2)", 150), {}, "not evenly spaced"),

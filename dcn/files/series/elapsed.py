@@ -95,6 +95,14 @@ def _is_whole_seconds(days: Sequence[float]) -> bool:
     return all(abs(day * DAY_S - round(day * DAY_S)) < 0.1 for day in days[:_LOOKED_AT])
 
 
+def _skips_from_59(numbers: Sequence[float]) -> bool:
+    """As in 958, 959, 1000: even steps, but for 40 more at each hundred."""
+    if not all(0 <= number <= 2400 and number % 100 < 60 for number in numbers):
+        return False
+    steps = {abs(b - a) for a, b in pairwise(numbers)}
+    return any(step + 40 in steps and step < 40 for step in steps)
+
+
 def _mean_step(numbers: Sequence[float]) -> float:
     return (max(numbers) - min(numbers)) / max(len(numbers) - 1, 1)
 
@@ -124,6 +132,8 @@ def _scale(numbers: Sequence[float], name: str, unit: Unit | None) -> tuple[floa
                 f"as in 'time ({layout})', or name the column 'unix time'"
             )
         return unix, UNIX_DAY * DAY_S, ""
+    if _skips_from_59(numbers[:_LOOKED_AT]):
+        raise ValueError("the times look like hours and minutes: name the column 'time (hhmm)'")
     step = _mean_step(numbers)
     dated = low < first < high and (step < _LONGEST_STEP_DAYS or "date" in name.lower())
     if dated or 0 < step < _LONGEST_STEP_DAYS:

@@ -2,7 +2,6 @@
 
 import math
 from array import array
-from bisect import bisect_right
 from collections import deque
 from collections.abc import Sequence
 from functools import partial
@@ -10,6 +9,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from dcn.files.series import elapsed
+from dcn.files.series.days import join_days
 from dcn.files.series.layout.columns import Layout, find_layout, is_selected
 from dcn.files.series.layout.kinds import is_comment
 from dcn.files.series.layout.several import refuse_several, warn_of_turns
@@ -21,9 +21,7 @@ from dcn.files.series.times import (
     DAY_S,
     is_dated,
     is_past_the_night,
-    order_dates,
     read_stamps,
-    split_stamp,
 )
 from dcn.files.tables.numbers import SENTINELS, read_numbers
 from dcn.files.tables.table import Row, Table, read_table
@@ -52,7 +50,7 @@ def read_samples(settings: SeriesSettings) -> Samples:
     lines, texts, unit = cells.lines, cells.values, _unit(table, layout, cells.units)
     del cells
     if times is not None and len(layout.values) > 1:
-        times, texts, lines = _join_days(table, layout, settings, times.written, texts, lines)
+        times, texts, lines = join_days(settings, layout, times, texts, lines)
     in_percent = unit is not None and unit.quantity == "fraction" and unit.factor == 0.01
     values = read_numbers(table, texts, lines, missing=SENTINELS, percent=1 if in_percent else 0.01)
     del texts
@@ -211,27 +209,3 @@ def _check_untimed(
         line = next(a + 1 for a, b in pairwise(lines) if b > a + 1)
         what = f"skipped {count(skipped, 'blank row')}; if a sample is missing, write N/A there"
         warn(table.path, line, what)
-
-
-def _join_days(
-    table: Table,
-    layout: Layout,
-    settings: SeriesSettings,
-    clock: Sequence[float],
-    cells: list[str],
-    lines: "array[int]",
-) -> tuple[Times, list[str], "array[int]"]:
-    """A column a day as one record, if each day runs into the next."""
-    names = [layout.body.name(column) for column in layout.values]
-    dates = [split_stamp(name)[0] for name in names]
-    ordinals = order_dates(table.path, dict.fromkeys(dates, 0), settings.date_order)
-    if clock[-1] - clock[0] + usual_step(clock) < DAY_S - 1e-3:
-        cause = f"each column is a part of a day: set column to one of {listing(names)}"
-        raise fault(table.path, None, cause)
-    # A last row at 24:00 is the next column's first.
-    rows = bisect_right(clock, clock[0] + DAY_S - 1e-3)
-    times, joined = array("d"), []
-    for day, index in sorted((ordinals[date], index) for index, date in enumerate(dates)):
-        times.extend([day * DAY_S + t for t in clock[:rows]])
-        joined += cells[index :: len(names)][:rows]
-    return Times(times, "clock"), joined, lines[:rows] * len(names)

@@ -26,6 +26,7 @@ MAX_ROWS = 5_000_000
 HEAD_ROWS = 400
 """How many rows are looked at to find the delimiter, the header and the kinds of column."""
 
+_LEADING_COMMENTS = re.compile(r"(?:# [^\n]*\n)+")
 _CHUNK = 1 << 20
 
 Row = tuple[int, list[str]]
@@ -197,6 +198,9 @@ def _text_table(
         skip = (source.first_line or 1) - 1
         lines = [line for line in islice(_lines(text), skip, skip + HEAD_ROWS) if line.strip()]
         delimiter = find_delimiter(lines, is_name, source.decimal)
+    if (comments := _LEADING_COMMENTS.match(text)) and '"' in comments[0]:
+        # In a comment a quote is only a quote, and need not be closed.
+        text = comments[0].replace('"', "") + text[comments.end() :]
     if '" ' in text and delimiter != " ":
         text = re.sub(rf'" +(?={re.escape(delimiter)}|\n|$)', '"', text)
     table = Table(source.file, source.decimal, source.first_line, text, delimiter, guessed)

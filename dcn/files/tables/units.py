@@ -157,7 +157,7 @@ def units_in_title(title: str) -> list[Unit]:
     """In a sentence, only `(MW)` and a closing `in MW` are units: MW Solar is a name."""
     texts = _BRACKETS.findall(unicodedata.normalize("NFKC", title))
     texts += re.findall(r"\b(?:in|en) (\S+?)\.?$", title.strip())
-    return [unit for text in texts if (unit := parse_unit(text)) and unit.quantity != "other"]
+    return [unit for text in texts if (unit := parse_unit(text))]
 
 
 def _unit_among(words: list[str], time_too: bool) -> tuple[int, int, Unit] | None:

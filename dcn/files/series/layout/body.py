@@ -177,7 +177,7 @@ def _first_line(table: Table, fitting: list[Row], kinds: list[str], usual: int) 
         advice = f"if it is data, set first_line = {fitting[0][0]}"
         what = f"skipped {quote(' '.join(cells))}, which is not as wide as the table: {advice}"
         warn(table.path, fitting[0][0], what)
-    elif "date" not in kinds and _are_codes(cells, later):
+    elif "date" not in kinds and _are_codes(cells, later, named=_is_named(table, line)):
         raise fault(
             table.path,
             line,
@@ -187,7 +187,12 @@ def _first_line(table: Table, fitting: list[Row], kinds: list[str], usual: int) 
     return line
 
 
-def _are_codes(cells: list[str], later: list[list[str]]) -> bool:
+def _is_named(table: Table, line: int) -> bool:
+    above = [cells for at, cells in table.head if at < line][-1:]
+    return any(kinds_of(cells, len(cells)).count("text") > 1 for cells in above)
+
+
+def _are_codes(cells: list[str], later: list[list[str]], *, named: bool) -> bool:
     """Whole numbers that count the columns, or that are nothing like the numbers below them."""
     filled = [(n, cell) for n, cell in enumerate(cells) if cell]
     if len(later) < 2 or not all(cell.isdecimal() and len(cell) < 16 for _, cell in filled):
@@ -199,9 +204,11 @@ def _are_codes(cells: list[str], later: list[list[str]]) -> bool:
         far = bool(sizes) and int(cell) > _FAR * max(*sizes, 1)
         # A clock or a flag goes one way or stays as it is, but for its code.
         out_of_step = len(filled) > 1 and len(sizes) > 2 and _breaks_order(int(cell), sizes)
-        odd += far or out_of_step
+        odd += far or (out_of_step and not named)
     codes = [int(cell) for _, cell in filled]
     numbering = len(codes) > 2 and codes in (list(range(n, n + len(codes))) for n in (0, 1))
+    # pandas heads a column with no name 0, and its index with nothing.
+    numbering |= not cells[0] and codes == list(range(len(codes))) and all(row[0] for row in later)
     whole_below = all(cell.isdecimal() for row in later for cell in row[1:] if cell)
     return odd >= min(2, len(filled)) or (numbering and not whole_below)
 

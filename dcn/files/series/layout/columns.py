@@ -8,10 +8,11 @@ from dcn.files.series.layout.header import day_of
 from dcn.files.series.layout.kinds import fits, is_comment, kinds_of
 from dcn.files.series.layout.time_columns import TimeColumns, find_time_columns
 from dcn.files.series.options import SeriesSettings
+from dcn.files.series.spellings import plain
 from dcn.files.series.times import stamp_kind
 from dcn.files.tables.numbers import is_number
 from dcn.files.tables.table import Table
-from dcn.files.tables.units import Unit, heading, squash, units_in_title
+from dcn.files.tables.units import Unit, heading, parse_unit, squash, units_in_title
 from dcn.files.text import fault, listing, quote, warn
 
 _ENDS_IN_DECIMAL = re.compile(r"(^|\s)-?\d+[.,]\d+\W*$")
@@ -25,7 +26,7 @@ class Layout:
     body: Body
     times: TimeColumns
     values: list[int]
-    """One column, or in a table with a column a day, each of them."""
+    """One column, or in a table with a column a day or a row a day, each of them."""
     select: list[tuple[int, str]]
     first_line: int = 0
     unit: Unit | None = None
@@ -38,7 +39,7 @@ class Layout:
     def unit_column(self) -> int | None:
         """Tables with a row for each reading often give its unit beside it."""
         names = enumerate(map(squash, self.body.header))
-        found = (n for n, name in names if name in ("unit", "units", "uom", "einheit"))
+        found = (n for n, name in names if re.fullmatch("(value)?(units?|uom|einheit)", name))
         return next((n for n in found if self.body.kinds[n] == "text"), None)
 
     def holds_data(self, cells: list[str]) -> bool:
@@ -85,6 +86,9 @@ def _find_values(table: Table, body: Body, times: TimeColumns, taken: list[int])
     days = [n for n, name in enumerate(body.header) if day_of(name)]
     if set(found) <= set(days) and times.has_clock and not times.has_date:
         return days
+    hours = [n for n, name in enumerate(body.header) if stamp_kind(plain(name)) == "clock"]
+    if len(hours) > 1 and times.has_date and not times.has_clock and times.elapsed is None:
+        return hours
     if len(found) > 1:
         names = listing((body.label(n) for n in found), 12)
         may_be_one = not body.header and table.delimiter == "," and len(body.kinds) == 2
@@ -98,6 +102,7 @@ def _find_unit(table: Table, layout: Layout, taken: list[int]) -> Unit | None:
     """From the header's rows, or else from a legend or the title."""
     body, column = layout.body, layout.values[0]
     units = [unit for cell in body.said(column) for unit in _units_in(cell)]
+    units += [unit for cell in body.said(column)[1:] if not units and (unit := _foreign(cell))]
     for unit in units:
         if unit.quantity == units[0].quantity != "other" and not unit.equals(units[0]):
             both = f"{quote(units[0].text)} and {quote(unit.text)}"
@@ -116,18 +121,26 @@ def _units_in(text: str) -> list[Unit]:
     return [unit for unit in heading(text).units if unit.quantity != "time"]
 
 
+def _foreign(text: str) -> Unit | None:
+    unit = parse_unit(text)
+    return unit if unit and unit.quantity == "other" else None
+
+
 def _in_preamble(layout: Layout, alone: bool) -> list[Unit]:
     """A line that explains this column. If it is the only one, any line speaks of it."""
     header = layout.body.header
     rows = (cells for _, cells in layout.body.preamble if cells[1:] != header[1:] or not cells[1:])
     texts = [" ".join(filter(None, cells)) for cells in rows]
-    legend = re.compile(rf"[\W\d]*{re.escape(layout.name)}(?![\w(])(.*)")
-    found = [match[1] for text in texts if layout.name and (match := legend.match(text))]
-    if alone:
-        found += [f"({match[1]})" for text in texts if (match := _UNIT_LINE.fullmatch(text))]
-        # `Capacity (kW): 5` is about the site.
-        found += [text for text in texts if not re.search(r"[:=]|(?<![\w^-])\d", text)]
-    return [unit for text in found for unit in units_in_title(text) if unit.quantity != "time"]
+    name = re.escape(layout.name)
+    legend = re.compile(rf"[\W\d]*{name}(?![\w(])(.*)|.*\b{name}( in [^\s,;]+).*")
+    found = [m[1] or m[2] or "" for text in texts if name and (m := legend.fullmatch(text))]
+    found += [f"({m[1]})" for text in texts if alone and (m := _UNIT_LINE.fullmatch(text))]
+    units = [unit for text in found for unit in units_in_title(text)]
+    # `Capacity (kW): 5` is about the site.
+    titles = [text for text in texts if alone and not re.search(r"[:=]|(?<![\w^-])\d", text)]
+    units += [unit for text in titles for unit in units_in_title(text) if unit.quantity != "other"]
+    units.sort(key=lambda unit: unit.quantity == "other")
+    return [unit for unit in units if unit.quantity != "time"]
 
 
 def is_selected(cells: list[str], select: list[tuple[int, str]]) -> bool:

@@ -2,7 +2,14 @@
 
 import re
 
-from dcn.files.series.layout.kinds import TIME_WORD, has_readings, is_comment, kind_of, kinds_of
+from dcn.files.series.layout.kinds import (
+    TIME_KINDS,
+    TIME_WORD,
+    has_readings,
+    is_comment,
+    kind_of,
+    kinds_of,
+)
 from dcn.files.series.times import parse_date, split_stamp
 from dcn.files.tables.numbers import is_number
 from dcn.files.tables.table import Row, Table
@@ -22,9 +29,7 @@ def find_header(
         cells = above[at][1] + [""] * len(kinds)
         asked = isinstance(column, str) and bool(matches(cells, column))
         timed = any(TIME_WORD.search(heading(cells[n]).stem) for n in typed)
-        words = [
-            cells[n] for n in numeric or typed if kind_of(cells[n]) in ("text", "date", "stamp")
-        ]
+        words = [cells[n] for n in numeric or typed if kind_of(cells[n]) in ("text", *TIME_KINDS)]
         # A row of units comes below the names, and is terser.
         named = sum(not parse_unit(word) and word[0] not in "([" for word in words)
         whole = len(words) == len(numeric or typed)
