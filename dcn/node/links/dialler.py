@@ -1,6 +1,7 @@
 """When one peer is dialled: while its link is down, less and less often, and in turn with it."""
 
 import asyncio
+import math
 import random
 import socket
 from collections.abc import Awaitable, Callable
@@ -18,7 +19,10 @@ _LAST_REDIAL_S = 1.0
 _YIELD_S = 1.25 * _LAST_REDIAL_S
 """Time for the end that leads to dial first, so that most links cost one handshake."""
 _REST_S = 30.0
-"""After a dial that only a change at the peer can mend, and that disturbs it."""
+"""The longest wait. It comes at once after a dial that disturbs the peer and cannot succeed."""
+_FAULT_WAIT_SHARE = 0.1
+"""Of the time that a peer has been refusing us, or we it. Each try costs 4 kB with TLS, which
+once a second would be over 10 GB a month."""
 PATIENCE_S = 10.0
 """Nodes start in any order, so a neighbour that is not there yet is no news."""
 
@@ -55,6 +59,7 @@ class Dialler:
         self._delay_s = _FIRST_REDIAL_S
         self._dial_at = 0.0 if leads else monotonic() + _YIELD_S
         self._changed_at = monotonic()
+        self._faulty_since = math.inf
         self._told = ""
         self._down = asyncio.Event()
         self._down.set()
@@ -63,6 +68,12 @@ class Dialler:
     def link_up(self) -> None:
         self._down.clear()
         self._changed_at, self._told = monotonic(), ""
+        self._faulty_since = math.inf
+
+    def hurry(self) -> None:
+        """Our own settings have changed, which may have mended a fault."""
+        self._faulty_since = math.inf
+        self._dial_at = min(self._dial_at, monotonic() + (0.0 if self._leads else _YIELD_S))
 
     def link_down(self, *, was_ours: bool) -> None:
         """Whoever dialled the last link is likely to be the one who can."""
@@ -77,13 +88,19 @@ class Dialler:
         self._dial_at = monotonic() + extra_s + self._delay_s * random.uniform(0.5, 1)
         self._delay_s = min(2 * self._delay_s, _LAST_REDIAL_S)
 
+    def _rest_s(self, failure: Failure) -> float:
+        faulty_s = max(monotonic() - self._faulty_since, 0.0)
+        return _REST_S if failure.lasting else min(_FAULT_WAIT_SHARE * faulty_s, _REST_S)
+
     async def _keep_dialling(self) -> None:
         while await self._down.wait():
             if (wait_s := self._dial_at - monotonic()) > 0:
                 # In short naps, since a link that comes and goes meanwhile sets a new time.
                 await asyncio.sleep(min(wait_s, _LAST_REDIAL_S))
             elif (failure := await self._dial()) and self._down.is_set():
-                self._back_off(_REST_S if failure.lasting else 0.0)
+                since = min(self._faulty_since, monotonic())
+                self._faulty_since = since if failure.kind == "fault" else math.inf
+                self._back_off(self._rest_s(failure))
                 if failure.kind != "crossed":
                     self._destination.pass_over()
                     self._report(failure)

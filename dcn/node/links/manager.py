@@ -124,6 +124,8 @@ class Links:
             self.problems.pop(id, None)
             if id in self._diallers:
                 self._diallers.pop(id).task.cancel()
+        for dialler in self._diallers.values():
+            dialler.hurry()
         self._start_diallers()
 
     def apply(self, effects: Effects) -> None:

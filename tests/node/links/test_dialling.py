@@ -6,6 +6,7 @@ import random
 import socket
 from functools import partial
 from http import HTTPStatus
+from itertools import pairwise
 
 import pytest
 from websockets.asyncio.server import serve
@@ -182,3 +183,30 @@ async def test_a_name_whose_first_address_is_another_node_still_links(member, po
     await member("x", socks["x"], "a", None)
     m = await member("m", socks["m"], "a", None)
     await talk(await member("a", port(), "m", "localhost:1"), m)
+
+
+async def test_a_peer_that_keeps_refusing_is_dialled_less_until_a_reload(port, monkeypatch):
+    sleep, clock, dials = asyncio.sleep, [0.0], []
+
+    async def hurried(delay_s):
+        clock[0] += delay_s + 1e-9
+        await sleep(0)
+
+    async def refused(sock):
+        sock.close()
+        dials.append(clock[0])
+        if len(dials) == 90:
+            asyncio.get_running_loop().call_soon(subject.hurry)
+        return dialler.Failure("refused", "fault")
+
+    (listener := port()).listen(200)
+    monkeypatch.setattr(asyncio, "sleep", hurried)
+    monkeypatch.setattr(dialler, "monotonic", lambda: clock[0])
+    subject = dialler.Dialler(address_of(listener), refused, lambda *_: None, leads=True)
+    while len(dials) < 92:
+        await sleep(0.005)
+    subject.task.cancel()
+    waits_s = [after - before for before, after in pairwise(dials)]
+    assert max(waits_s[:8]) < 2
+    assert all(30 < wait_s <= 31.01 for wait_s in waits_s[70:89])
+    assert max(waits_s[89:91]) < 3
