@@ -33,11 +33,12 @@ class Draw(NamedTuple):
 
 
 def draw_fleet(rng: random.Random, weights: Weights) -> Draw:
-    """Uniform weights take hundreds of crossings to answer, so they get small, fast fleets."""
+    """Uniform weights take hundreds of crossings to answer, so they get small fleets."""
     tree = weights == "tree"
     size = rng.randint(*(rng.choices([*_SIZES], [*_SIZES.values()])[0] if tree else min(_SIZES)))
     names = [f"n{number:02}" for number in rng.sample(range(100), size)]
-    delays_ms = rng.choice(_SLOW_MS if tree and rng.random() < 0.35 else _FAST_MS)
+    slow_ms = _SLOW_MS if tree else _SLOW_MS[:1]
+    delays_ms = rng.choice(slow_ms if rng.random() < 0.35 else _FAST_MS)
     metered, ideal = rng.random() < 0.15, rng.random() < 0.7
     protocol = ProtocolSettings(
         weights=weights,
@@ -55,7 +56,7 @@ def draw_fleet(rng: random.Random, weights: Weights) -> Draw:
     )
     crossing_s = find_crossing(bare, delays_ms[1]).worst_s
     lease_s = span_s = max(_USUAL_LEASE_S, needed_lease_s(crossing_s))
-    if rng.random() < 0.15:
+    if rng.random() < 0.15 and tree:
         lease_s = max(_USUAL_LEASE_S, math.ceil(_SHORT_LEASE_CROSSINGS * crossing_s))
     hold_s = (1.2 if rng.random() < 0.1 else 360) * span_s
     # Among sites of one size, none can hide behind what a larger one is excused.

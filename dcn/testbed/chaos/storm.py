@@ -14,8 +14,10 @@ from dcn.testbed.chaos.truth import ViolationError
 from dcn.testbed.virtual.network import LivelockError
 
 _STORM_LEASES = 2.5
-_CALM_LEASES = {"tree": 3.5, "uniform": 6.0}
+_CALM_LEASES = 3.5
 """Time for a link that kept failing to be trusted again, and for shares to move."""
+_UNIFORM_HOPS = 500
+"""Uniform weights may then need this many iterations, on eight nodes of very unequal size."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,7 +49,9 @@ class Storm:
         rng = self._rng = random.Random(f"storm {seed}")
         fleet, delays_ms, self._span_s = draw_fleet(rng, weights)
         self._ends_s = _STORM_LEASES * self._span_s
-        duration_s = self._ends_s + _CALM_LEASES[weights] * self._span_s
+        duration_s = self._ends_s + _CALM_LEASES * self._span_s
+        if weights == "uniform":
+            duration_s += _UNIFORM_HOPS * delays_ms[1] / 1000
         self.world = CheckedWorld(Scenario(fleet, duration_s, delays_ms, irradiance=800.0), seed)
         self._local = len(fleet.nodes) > len(fleet.command_nodes) and rng.random() < 0.55
         self._faults = Faults(self.world, rng, self._span_s, self._ends_s, local=self._local)
