@@ -81,7 +81,7 @@ def _w_m2_per_value(samples: Samples, settings: ProfileSettings) -> float:
 
 
 def load_profile(settings: ProfileSettings) -> Series:
-    """Multipliers of a feeder's loads."""
+    """Multipliers of loads."""
     samples = read_samples(settings)
     per_unit = _is_per_unit(samples, settings)
     ranked = sorted(samples.present())
@@ -92,7 +92,7 @@ def load_profile(settings: ProfileSettings) -> Series:
         cause = f"{samples.span()}, but a load profile must be positive"
         raise fault(samples.path, samples.line_outside(0, math.inf), cause)
     if per_unit is None and max(samples.present()) > _MAX_PER_UNIT:
-        advice = "set per_unit = false to scale their peak to the feeder's loads"
+        advice = "set per_unit = false to scale their peak to the loads as given"
         cause = f"{samples.span()}: {advice}, or true if they are multipliers"
         raise fault(samples.path, None, cause)
     series = to_series(samples)
@@ -110,7 +110,7 @@ def _is_per_unit(samples: Samples, settings: ProfileSettings) -> bool | None:
         return settings.per_unit is not False
     if unit.quantity not in ("power", "apparent power", "energy"):
         if settings.per_unit is None:
-            advice = "set per_unit = false to scale its peak to the feeder's loads"
+            advice = "set per_unit = false to scale its peak to the loads as given"
             raise samples.unit_fault(f", which is no unit of power: check the column, or {advice}")
         return settings.per_unit
     if _RUNNING_TOTAL.search(samples.name):
