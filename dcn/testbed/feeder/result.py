@@ -119,8 +119,8 @@ class FeederResult:
         if (shift := self.var_shift) is None:
             return None
         return (
-            f"Its reactive power moves a voltage by at most {shift.shift_pu:+.4f} pu, "
-            f"at bus {shift.bus} at {shift.t_s:,.1f} s"
+            f"Its reactive power moves the voltage most at bus {shift.bus}: "
+            f"by {shift.shift_pu:+.4f} pu at {shift.t_s:,.1f} s"
         )
 
     def lines(self) -> list[str]:

@@ -111,7 +111,8 @@ def _tiles(summary: Summary, feeder: FeederResult | None) -> list[_Tile]:
         lasted = f"at worst; {text.seconds(summary.shortfall_s)} in all"
         tiles.append(_Tile("Shortfall", worst, lasted, "bad"))
     else:
-        tiles.append(_Tile("Shortfall", "None", "as the aggregator reported"))
+        note = "of active power" if summary.reactive else "as the aggregator reported"
+        tiles.append(_Tile("Shortfall", "None", note))
     if feeder:
         case = feeder.with_dispatch
         span = f"{min(case.lowest_pu):.3f}–{max(case.highest_pu):.3f}"

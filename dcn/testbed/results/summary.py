@@ -40,7 +40,7 @@ class CommandSummary:
     error_kw: float | None
     shortfall_kw: float | None
     confirmation_s: float | None = None
-    """The aggregator hears that the measured power has reached what was dispatched."""
+    """The aggregator hears that the measured power has reached the command, vars included."""
     endurance_s: float | None = None
     """How long the aggregator expected to hold the command, once it was settled."""
 

@@ -112,7 +112,7 @@ def percentile(values: Sequence[float], rank: float) -> float | None:
 
 def shortfall_line(summary: Summary) -> str:
     if not summary.worst_shortfall_kw:
-        return "No shortfall was reported"
+        return f"No shortfall {'of active power ' if summary.reactive else ''}was reported"
     return (
         f"Shortfall for {seconds(summary.shortfall_s)}: at worst "
         f"{kilowatts(summary.worst_shortfall_kw)}, {summary.shortfall_kwh:,.2f} kWh in all"

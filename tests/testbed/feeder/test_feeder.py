@@ -89,7 +89,7 @@ def test_vars_move_the_voltage_by_the_lines_reactance(feeder):
     with_pu, without_pu = found.with_dispatch.highest_pu, found.without_vars.highest_pu
     assert with_pu[0] - without_pu[0] == pytest.approx(500 * pu_per_kvar, rel=0.1)
     assert with_pu[1] == pytest.approx(without_pu[1], abs=1e-4)
-    assert f"{shift.shift_pu:+.4f} pu, at bus empty" in found.lines()[-1]
+    assert f"at bus empty: by {shift.shift_pu:+.4f} pu" in found.lines()[-1]
 
 
 def test_a_fleet_that_gives_no_vars_has_no_fourth_copy(feeder):

@@ -129,7 +129,7 @@ def test_the_page_shows_endurance_vars_and_meters(show, scenario_file, simulate,
     assert plotted(page, "reactive")["Delivered"][-1] == pytest.approx(30, abs=0.05)
     assert plotted(page, "shares")["Net export at the meters"][-1] == 60
     assert "Dispatch without vars" in plotted(page, "voltages")
-    assert "reactive power moves a voltage" in page.inner_text("#feeder")
+    assert "reactive power moves the voltage most" in page.inner_text("#feeder")
     assert page.evaluate("setpoints.data[0].y") == ["a-pv", "c-pv", "b-battery"]
 
 
