@@ -11,8 +11,9 @@ from dcn.protocol.membership.views import Direction
 from dcn.protocol.messages import NO_COMMAND, Hello, Ping
 from dcn.protocol.weighting import Context, Weighting
 
-_PASS_ON_BEATS = 0.02
-"""A pulse is passed on soon, to keep it fresh. Not at once, or all would beat together."""
+_PASS_ON_MOMENTS = 0.02
+"""A pulse is passed on soon, to keep it fresh. Not at once, or all would beat together;
+but within the 40 ms that TCP waits, so that the answer also carries the acknowledgement."""
 _NEW_PULSE_BEATS = 0.75
 """Under views pulses have no numbers and come by every path. One so much later is the next."""
 
@@ -28,6 +29,7 @@ class Neighbours:
         self._probation = Probation(context.settings)
         self._heartbeat = Heartbeat(context, weighting, self._probation)
         self._heartbeat_s = context.settings.heartbeat_s
+        self._pass_on_s = _PASS_ON_MOMENTS * context.settings.moment_s
         self._ungreeted: list[str] = []
         self._asking: list[str] = []
         """Neighbours that have lost their place, and need to know at once who is alive."""
@@ -125,12 +127,12 @@ class Neighbours:
             context.changed = True
         if ping.pulse != self._weighting.pulse:
             is_leaf = len(self._membership.links) <= len(self._weighting.spares) + 1
-            self.liveness.beat_by(now if is_leaf else now + _PASS_ON_BEATS * self._heartbeat_s)
+            self.liveness.beat_by(now if is_leaf else now + self._pass_on_s)
 
     def _hear_any_pulse(self, pulse_at: float, now: float) -> None:
         self._context.changed |= self._context.mandate.hear_pulse(pulse_at, now)
         if pulse_at > self._pulse_passed_on + _NEW_PULSE_BEATS * self._heartbeat_s:
-            self.liveness.beat_by(now + _PASS_ON_BEATS * self._heartbeat_s)
+            self.liveness.beat_by(now + self._pass_on_s)
 
     def _try(self, peer: str, now: float, *, kept_out: bool, waive: bool) -> None:
         if not self._is_usable(peer):

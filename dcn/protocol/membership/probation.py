@@ -25,6 +25,7 @@ class Probation:
         self._records: dict[str, _Record] = {}
         self._until: dict[str, float] = {}
         self._kept_out_by: set[str] = set()
+        self._waived: set[str] = set()
 
     def keeps_out(self, peer: str) -> bool:
         return peer in self._until
@@ -38,8 +39,10 @@ class Probation:
             self._until[peer] = now + self._settings.silence_s * 2**doublings
 
     def link_down(self, peer: str, now: float, *, was_used: bool) -> None:
-        """Only a failure that has disturbed the fleet makes the next wait longer."""
-        self._records[peer] = _Record(self._failures(peer, now) + was_used, now)
+        """Only a failure that follows a whole wait shows that the wait was too short."""
+        counts = was_used and peer not in self._waived
+        self._records[peer] = _Record(self._failures(peer, now) + counts, now)
+        self._waived.discard(peer)
         self._until.pop(peer, None)
         self._kept_out_by.discard(peer)
 
@@ -49,7 +52,10 @@ class Probation:
             self._kept_out_by.add(peer)
         else:
             self._kept_out_by.discard(peer)
-        if waive or now >= self._until.get(peer, now):
+        waited = now >= self._until.get(peer, now)
+        if waive and not waited:
+            self._waived.add(peer)
+        if waive or waited:
             self._until.pop(peer, None)
 
     def _failures(self, peer: str, now: float) -> int:

@@ -26,12 +26,19 @@ class Claims:
         self._last_seen: dict[str, Break] = {}
         """Where each lost neighbour was, in case it comes back knowing nothing."""
 
-    def dated(self, now: float) -> list[tuple[Losses, float]]:
+    def dated(self, tree: int, now: float) -> list[tuple[Losses, float]]:
+        """As told to this tree. Another is one entry at most, so claims on it merge into one."""
+        if not self._own:
+            return []
         site, life_s = self._context.site, self._context.settings.memory_s
-        return [
-            (Losses((), (Claim(under, 0.0, self._cargo.as_counted(offer or site.offer)),)), at)
+        told = {
+            under if under[-1] == tree else under[-1:]: (at, offer or site.offer)
             for under, (at, offer) in self._own.items()
             if now < at + life_s
+        }
+        return [
+            (Losses((), (Claim(under, 0.0, self._cargo.as_counted(offer)),)), at)
+            for under, (at, offer) in told.items()
         ]
 
     def clear(self) -> None:

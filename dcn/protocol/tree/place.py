@@ -9,6 +9,7 @@ nobody can go on rejoining it.
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from dcn.protocol.bounds import MAX_COUNT, tag_of
 from dcn.protocol.messages import Hello
@@ -22,9 +23,23 @@ _SHORTCUT_HOPS = 2
 _REMEMBERED = 64
 """Trees and tags. One matters only while word of it may still be about."""
 
-Rank = tuple[int, int, str]
-"""The lowest wins: a tree that has stood for a while, then an heir's, then a newcomer's. So a
-command node that returns, or that was cut off, joins the fleet's tree rather than replacing it."""
+
+class Rank(NamedTuple):
+    """Of a tree. The lowest wins, so a command node that returns, or that was cut off, joins the
+    fleet's tree rather than replacing it."""
+
+    young: bool
+    generation: int
+    root: str
+    unborn: bool = False
+    """Its root has just started, and has led nobody yet."""
+
+    def beats(self, other: "Rank") -> bool:
+        # A root that restarts has the generation of the one that it was, but none of its sums.
+        rivals = self.young and other.young and self.generation != other.generation
+        if rivals and (self.unborn or other.unborn):
+            return other.unborn
+        return self[:3] < other[:3]
 
 
 @dataclass(frozen=True, slots=True)
@@ -106,7 +121,7 @@ class Placement:
         offers, self._offers = self._offers, {}
         hellos = self._context.membership.hellos
         routes = [
-            (self._rank_of(peer, hellos[peer]), hellos[peer].depth, peer)
+            (self._rank_of(peer, hellos[peer])[:3], hellos[peer].depth, peer)
             for peer in offers
             if peer in hellos and self._is_better(peer, hellos[peer], now)
         ]
@@ -165,8 +180,8 @@ class Placement:
 
     def _rank(self, root: str, generation: int, pulse: int) -> Rank:
         if not self._context.membership.mends:
-            return (0, 0, root)
-        return (0 if pulse >= _STANDING_PULSES else 1 if generation else 2, generation, root)
+            return Rank(False, 0, root)
+        return Rank(pulse < _STANDING_PULSES, generation, root, not (pulse or generation))
 
     def _rank_of(self, peer: str, hello: Hello) -> Rank:
         return self._rank(hello.root or "", hello.generation, self._pulses[peer])
@@ -180,7 +195,7 @@ class Placement:
         if self.shares_tree(hello):
             return self._context.membership.mends and self._is_shortcut(place, peer, hello, now)
         own = self._rank(place.root, place.generation, self.pulse)
-        return self._rank_of(peer, hello) < own and self._is_feasible(peer, hello)
+        return self._rank_of(peer, hello).beats(own) and self._is_feasible(peer, hello)
 
     def _is_feasible(self, peer: str, hello: Hello) -> bool:
         if not self._context.membership.mends:

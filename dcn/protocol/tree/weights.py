@@ -115,8 +115,7 @@ class Tree(Weighting):
             self._settle(placement.found(now), now)  # Released nodes expect the lowest id to lead.
         if (parent := placement.take_offers(now)) is not None:
             if (place := placement.place) is not None:
-                moves_within = placement.shares_tree(membership.hellos[parent])
-                self._leave(Break(place.lineage[0 if moves_within else -1 :], now), now, now)
+                self._leave(Break(place.lineage, now), now, now)
             self._settle(placement.join(parent, now), now)
         elif context.command_node and self._branch is None:
             self._settle(placement.found(now), now)
@@ -241,11 +240,14 @@ class Tree(Weighting):
         if up.command_nodes and not had_command_nodes and self._summary is not None:
             self.context.outbox.append((peer, self._summary))
 
+    def _gather(self, branch: Branch, now: float) -> Up:
+        return branch.gather(self._claims.dated(branch.place.tree, now), now)
+
     def _tell_parent(self, branch: Branch, parent: str, now: float) -> None:
         context = self.context
         if branch.told is None and context.membership.hellos[parent].key < context.commands.key:
             context.send_command(parent, now)
-        up = branch.gather(self._claims.dated(now), now)
+        up = self._gather(branch, now)
         self.settled = up.epoch == self.epoch
         context.outbox.append((parent, up))
 
@@ -281,10 +283,10 @@ class Tree(Weighting):
     def _lead(self, branch: Branch, now: float) -> None:
         context, root = self.context, self._root
         if root is None:
-            up = branch.gather(self._claims.dated(now), now)
+            up = self._gather(branch, now)
             root = self._root = Root(context, branch, self._succession.inherited, up, now)
         elif now >= branch.pacer.send_at or root.key != context.commands.key:
-            root.hear(branch.gather(self._claims.dated(now), now), now)
+            root.hear(self._gather(branch, now), now)
         elif now < root.deadline and not self._root_is_stale:
             self.deadline = root.deadline
             return

@@ -148,3 +148,14 @@ def test_links_outside_the_tree_are_pinged_seldom_and_stay_up():
     world.run_until(100)
     assert (pings.count((Ping, "bc")), pings.count((Ping, "cd"))) == (100, 10)
     assert sum(node.status(100).peers_lost for node in world.nodes.values()) == 0
+
+
+def test_a_command_node_that_is_cut_off_from_a_young_tree_does_not_take_it_over():
+    fleet = generators("abcde", "ab bc ad de ec", "ac")
+    world = start(fleet, (0, 25), delays_ms=EVEN)
+    world.run_until(3)
+    world.crash("b", silent=False)
+    for step in range(300, 500):
+        world.run_until(step / 100)
+        assert [world.nodes[name].status(5).parent for name in "ade"] == [None, "a", "d"]
+    assert world.nodes["c"].status(5).parent == "e"

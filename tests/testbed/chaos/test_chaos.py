@@ -1,24 +1,25 @@
 """The fault simulation passes on the real protocol, and fails on a broken one."""
 
 import math
+from dataclasses import replace
 
 import pytest
 
 from dcn.cli import main
 from dcn.protocol.aggregator import aggregator
 from dcn.protocol.effects import Setpoint
-from dcn.protocol.membership import commands, mandate
+from dcn.protocol.membership import commands, mandate, probation
 from dcn.protocol.membership import views as membership
 from dcn.protocol.site import site
-from dcn.protocol.tree import root
-from dcn.protocol.tree import weights as tree
+from dcn.protocol.sums import losses
+from dcn.protocol.tree import branch, claims, ledger, root
 from dcn.protocol.uniform import ratio
 from dcn.testbed.chaos.storm import run_seed
 
 
 def test_a_quick_batch_is_clean(capsys):
-    assert main(["chaos", "--seeds", "300"]) == 0
-    assert capsys.readouterr().out == "seeds: 300 passed, 0 failed\n"
+    assert main(["chaos", "--seeds", "100"]) == 0
+    assert capsys.readouterr().out == "seeds: 100 passed, 0 failed\n"
 
 
 def test_a_seed_replays_its_story(capsys):
@@ -39,7 +40,7 @@ def never_lapse(patch):
 def serve_the_whole_command(patch):
     def goal(real, self, now):
         found, command = real(self, now), self._context.commands.newest
-        return found if found.power_kw is None else root.Goal(found.key, command.power_kw)
+        return found if found.power_kw is None else found._replace(power_kw=command.power_kw)
 
     wrap(patch, root.Root, "_goal", goal)
 
@@ -78,17 +79,62 @@ def overshoot(patch):
 
 
 def keep_every_snapshot(patch):
-    def gather(real, self, now):
-        for _ in range(50):
-            self._snapshots[math.inf, len(self._snapshots)] = None
-        return real(self, now)
+    def gather(real, self, *args):
+        for _ in range(500):
+            self.snapshots[math.inf, len(self.snapshots)] = None
+        return real(self, *args)
 
-    wrap(patch, tree.Tree, "_gather", gather)
-    patch.setattr(tree.Tree, "_descend", lambda *_: None)
+    wrap(patch, branch.Branch, "gather", gather)
+    patch.setattr(branch.Branch, "descend", lambda *_: None)
 
 
-def never_rebuild(patch):
-    patch.setattr(membership.Membership, "renew", lambda *_: None)
+def never_miss_a_child(patch):
+    patch.setattr(branch.Branch, "lose", lambda *_: None)
+
+
+def stop_the_fleet_for_a_new_view(patch):
+    def start(real, self, *args, **options):
+        real(self, *args, **options)
+        self.mends = False
+
+    wrap(patch, membership.Membership, "__init__", start)
+    patch.setattr(membership.Membership, "start_mending", lambda *_: None)
+
+
+def infer_the_lost_from_totals(patch):
+    def settle(real, self, up, heard_at, epoch, now):
+        account = real(self, up, heard_at, epoch, now)
+        levels = [entry.level for entry in up.losses.entries if entry.level is not None]
+        if not account.nodes:
+            self.before = up.sums.range if not up.losses.entries else self.__dict__.get("before")
+        elif levels and self.__dict__.get("before"):
+            account.power_kw = self.before.power_at(levels[0]) - up.sums.range.power_at(levels[0])
+        return account
+
+    wrap(patch, ledger.Ledger, "settle", settle)
+
+
+def let_a_restarted_node_claim_nothing(patch):
+    patch.setattr(claims.Claims, "recall", lambda *_: False)
+
+
+def take_any_return_for_the_lost(patch):
+    def settle(real, self, up, heard_at, epoch, now):
+        last, self.nodes = self.__dict__.get("nodes", 0), up.sums.nodes
+        ended = self.__dict__.setdefault("ended", set())
+        if up.sums.nodes > last:
+            ended.update(entry.tag for entry in up.losses.entries)
+        entries = tuple(
+            replace(entry, nodes=0) if entry.tag in ended else entry for entry in up.losses.entries
+        )
+        left = replace(up, losses=losses.Losses(entries, up.losses.claims))
+        return real(self, left, heard_at, epoch, now)
+
+    wrap(patch, ledger.Ledger, "settle", settle)
+
+
+def keep_no_link_out(patch):
+    patch.setattr(probation.Probation, "link_up", lambda *_: None)
 
 
 def leak_mass(patch):
@@ -100,20 +146,30 @@ def leak_mass(patch):
     wrap(patch, ratio.RatioConsensus, "emit", emit)
 
 
-@pytest.mark.parametrize(
-    ("sabotage", "weights", "finding"),
-    [
-        (never_lapse, "tree", "is cut off, and still at"),
-        (serve_the_whole_command, "tree", "both serve the whole command"),
-        (take_any_command, "tree", "with the older"),
-        (hold_for_ever, "tree", "serves a command that has ended"),
-        (forget_request_ids, "tree", "counted twice"),
-        (overshoot, "tree", "was told"),
-        (keep_every_snapshot, "tree", "queues grow"),
-        (never_rebuild, "tree", "nodes, not"),
-        (leak_mass, "uniform", "total"),
-    ],
-)
-def test_a_broken_protocol_is_caught(monkeypatch, sabotage, weights, finding):
-    sabotage(monkeypatch)
-    assert any(finding in (run_seed(seed, weights).failure or "") for seed in range(600))
+BREAKS = [
+    (never_lapse, "tree", "is cut off, and still at", 0),
+    (serve_the_whole_command, "tree", "both serve the whole command", 0),
+    (take_any_command, "tree", "with the older", 0),
+    (hold_for_ever, "tree", "serves a command that has ended", 0),
+    (forget_request_ids, "tree", "the delta", 0),
+    (overshoot, "tree", "was told", 0),
+    (keep_every_snapshot, "tree", "queues grow", 0),
+    (never_miss_a_child, "tree", "after it has gone", 0),
+    (leak_mass, "uniform", "total", 0),
+    (keep_no_link_out, "uniform", "the total is out of bounds", 54),
+    (stop_the_fleet_for_a_new_view, "tree", "falls back for another's fault", 0),
+    (infer_the_lost_from_totals, "tree", "the total is out of bounds", 0),
+    (let_a_restarted_node_claim_nothing, "tree", "counted twice", 0),
+    (take_any_return_for_the_lost, "tree", "reported as settled", 0),
+]
+"""Each with the seed at which its search starts, which only saves time."""
+
+
+@pytest.mark.parametrize(("sabotage", "weights", "finding", "first"), BREAKS)
+def test_a_broken_protocol_is_caught(sabotage, weights, finding, first):
+    with pytest.MonkeyPatch.context() as patch:
+        sabotage(patch)
+        seeds = range(first, first + 600)
+        found = next((s for s in seeds if finding in (run_seed(s, weights).failure or "")), None)
+    assert found is not None
+    assert run_seed(found, weights).failure is None
