@@ -37,8 +37,12 @@ class Reactive:
         )
 
     def is_news(self, told: "Reactive") -> bool:
-        """Whether the root should hear of this at once. The rest goes up with other messages."""
-        return self._differ(self.given_kvar, told.given_kvar)
+        """Whether the root should hear of this at once: the room no longer holds what was given.
+
+        Other changes follow a wave or a new offer, and go up with those.
+        """
+        kept_kvar = min(max(told.given_kvar, -self.absorb_kvar), self.inject_kvar)
+        return self._differ(kept_kvar, told.given_kvar)
 
     def level_for(self, kvar: float) -> float:
         """The share of its room that each device gives."""

@@ -92,14 +92,22 @@ def test_the_total_is_held_through_a_change_of_active_power_and_shared_anew_late
     assert rig.serve(16, sums.level_for(7)) == approx({"a": 2, "b": 5})
 
 
-def test_vars_that_active_power_has_pushed_out_are_news_and_call_for_a_wave_at_once():
+def test_vars_that_active_power_has_pushed_out_call_for_a_wave_at_once():
     rig = Rig(battery("a", 10, 10), battery("b", 10, 26))
     level = rig.site.reactive.level_for(18)
     rig.serve(0, level)
-    told = rig.site.reactive
     assert rig.serve(20, level) == approx({"a": 0, "b": 13})
-    assert rig.site.reactive.is_news(told)
     assert rig.site.reactive.wait_s(level, 18) == 0
+
+
+def test_only_room_that_no_longer_holds_what_was_given_is_news():
+    rig = Rig(battery())
+    rig.serve(0, -0.5)
+    told = rig.site.reactive
+    rig.serve(8, -0.7)
+    assert not rig.site.reactive.is_news(told)
+    rig.read("a", 8, min_kvar=0, max_kvar=0)
+    assert rig.site.reactive.is_news(told)
 
 
 def test_if_no_new_level_comes_the_old_one_applies_to_the_new_room():
