@@ -1,14 +1,17 @@
 """Reading a journal of any version, whether or not a service is writing it. Every call blocks."""
 
+import contextlib
 import heapq
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import groupby, islice
 from operator import itemgetter
 from pathlib import Path
 from statistics import fmean
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
-from aggregator.journal.rows import COLUMNS, Checkpoint, Entry, Request, Sample, Table
+from pydantic import TypeAdapter, ValidationError
+
+from aggregator.journal.rows import COLUMNS, TABLES, Checkpoint, Entry, Request, Sample, Table
 from aggregator.journal.schema import DamagedError, ForeignError, connect, explained, version_of
 from aggregator.journal.tail import read_tail, rows_in
 from aggregator.schedule.blocks import Block
@@ -18,6 +21,7 @@ _PAGE_ROWS = 2000
 _STEPS_BETWEEN_LOOKS = 100_000
 """Of SQLite's virtual machine: a few milliseconds."""
 
+Acted = TypeVar("Acted", Block, Checkpoint)
 Values = Sequence[Any]
 
 
@@ -77,12 +81,12 @@ class Journal:
 
     def checkpoint(self) -> Checkpoint | None:
         rows = [*self._rows("checkpoint", ""), *rows_in(self._tail, "checkpoint")]
-        return Checkpoint(*rows[-1]) if rows else None
+        return next(_sound(Checkpoint, rows[-1:]), None)
 
     def blocks(self) -> list[Block]:
         stored = self._rows("blocks", "") if self._version > 1 else []
         newest = {row[0]: row for row in (*stored, *rows_in(self._tail, "blocks"))}
-        return [Block(*row) for row in newest.values()]
+        return list(_sound(Block, newest.values()))
 
     def request(self, request_id: str) -> Request | None:
         rows = self._rows("requests", "WHERE request_id = ?", request_id)
@@ -140,6 +144,14 @@ class Journal:
         ):
             after = (rows[-1][0], rows[-1][-1])
             yield from (row[:-1] for row in rows)
+
+
+def _sound(kind: type[Acted], rows: Iterable[Values]) -> Iterator[Acted]:
+    """The service acts on these rows, so one whose values have been damaged is left out."""
+    adapter = TypeAdapter(kind)
+    for row in rows:
+        with contextlib.suppress(ValidationError):
+            yield adapter.validate_python(dict(zip(COLUMNS[TABLES[kind]], row, strict=True)))
 
 
 def averaged(totals: Iterable[Values], step_s: float) -> Iterator[Values]:

@@ -15,7 +15,7 @@ import structlog
 from aggregator.journal.database import Journal, averaged
 from aggregator.journal.rows import Checkpoint, Entry, Request, Row, Sample
 from aggregator.journal.salvage import salvage, set_aside
-from aggregator.journal.schema import DamagedError, ForeignError
+from aggregator.journal.schema import DamagedError, DiskError, ForeignError
 from aggregator.journal.writer import Writer
 from aggregator.orders import Alarm
 from aggregator.schedule.blocks import Block
@@ -30,6 +30,8 @@ FOLD_BYTES = 1 << 19
 """Every reader goes through the whole tail, so it is folded sooner if it grows past this."""
 WRITE_WAIT_S = 2.0
 LOOKUP_WAIT_S = 2.0
+MAX_REPAIRS = 3
+"""In one run. A card that damages each new file would otherwise fill up with them."""
 QUEUED_ROWS = 10_000
 """Of each kind, while the disk takes nothing. Past that the oldest are lost."""
 
@@ -62,6 +64,7 @@ class Recorder:
         self._urgent = asyncio.Event()
         self._flushed: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
         self._fold_at = 0.0
+        self._repairs = 0
         self._damaged = self._stalled = self._closing = False
         self._log = structlog.get_logger()
 
@@ -166,6 +169,11 @@ class Recorder:
             self._damaged |= isinstance(error, DamagedError)
             self._failed(str(error))
             return False
+        except (TypeError, ValueError) as error:
+            # SQLite checks its pages, and not the values in them.
+            self._damaged = True
+            self._failed(f"{self.path}: {error}")
+            return False
         return True
 
     def _failed(self, reason: str) -> None:
@@ -182,7 +190,10 @@ class Recorder:
                 return self._open_sound()
         self._damaged = False
         self._shut()
+        if self._repairs == MAX_REPAIRS:
+            raise DiskError(f"{self.path} is damaged again after {MAX_REPAIRS} repairs")
         self.kept = set_aside(self.path)
+        self._repairs += 1
         salvage(self.kept, self.path)
         return self._open_sound()
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from aggregator.journal.rows import COLUMNS
-from aggregator.journal.schema import DamagedError, connect, explained, open_to_write
+from aggregator.journal.schema import DiskError, connect, explained, open_to_write
 from aggregator.journal.tail import tail_path
 
 _TOTALS_ROWS = 86_400
@@ -30,7 +30,7 @@ def set_aside(path: Path) -> Path:
             is_sqlite = file.read(6) == b"SQLite"
         in_pages = path.stat().st_size % _SMALLEST_PAGE_BYTES == 0
         if not (is_sqlite or in_pages or tail_path(path).exists()):
-            raise DamagedError(
+            raise DiskError(
                 f"{path}: this file is not a database; move it, or change [service] journal"
             )
         kept = free_name(path)

@@ -50,8 +50,8 @@ class Block:
     id: int
     start_s: float
     end_s: float
-    power_kw: float
-    reactive_kvar: float | None
+    power_kw: PowerKw
+    reactive_kvar: ReactiveKvar
     state: State
     note: str | None
     """Why it was missed."""

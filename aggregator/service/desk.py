@@ -49,8 +49,19 @@ class Sender:
     """An order older than this is not issued: its sender may have given up without a word."""
     gone: Callable[[], Awaitable[bool]]
     """Whether the sender has hung up, or wants the order no more."""
-    arrived_at: float = math.inf
-    """The uptime at which the order came, if it has waited on its way to the desk."""
+    arrived_at: float
+    """The earliest uptime at which the order can have come."""
+
+    async def require_waiting(self) -> None:
+        # A turn of the loop brings in a hang-up, or another's order, that came just behind this.
+        await asyncio.sleep(0.001)
+        if await self.gone():
+            raise RefusedError("the sender gave the order up before it was carried out")
+        if (waited_s := uptime_s() - self.arrived_at) > self.patience_s:
+            raise LateError(
+                f"the service was held up, and the order may be {waited_s:.1f} s old; "
+                "it was not carried out, so send it again"
+            )
 
 
 class Desk:
@@ -102,12 +113,11 @@ class Desk:
         return command if command.hold_s and (memory.timed or time.time() < self._ends_s) else None
 
     async def submit(self, order: Order, sender: Sender) -> Receipt:
-        arrived_at = min(sender.arrived_at, self.stalls.earliest_arrival())
         ready_by = uptime_s() + _READY_SHARE * sender.patience_s
         try:
             async with self._turn:
                 await self.connection.await_ready(ready_by - uptime_s())
-                sequence, command_kw, repeated = await self._issue_once(order, sender, arrived_at)
+                sequence, command_kw, repeated = await self._issue_once(order, sender)
         except DcnError as error:
             self.counts[sender.source, "refused"] += 1
             self._log.warning(
@@ -123,9 +133,7 @@ class Desk:
         )
         return Receipt(sequence, command_kw, accepted, repeated, journalled)
 
-    async def _issue_once(
-        self, order: Order, sender: Sender, arrived_at: float
-    ) -> tuple[int, float | None, bool]:
+    async def _issue_once(self, order: Order, sender: Sender) -> tuple[int, float | None, bool]:
         asked = intent(order)
         if order.request_id and (earlier := await self.recorder.find(order.request_id)):
             before = Intent(earlier.action, earlier.requested_kw, earlier.reactive_kvar)
@@ -133,7 +141,7 @@ class Desk:
                 raise RefusedError(f"request id {order.request_id!r} was used for another command")
             await self.connection.reach(timeout_s=0)
             return earlier.sequence, earlier.command_kw, True
-        await self._require_wanted(order, sender, arrived_at)
+        await self._require_wanted(order, sender)
         command, repeated = await self._issue(order)
         if not repeated:
             if order.request_id:
@@ -151,18 +159,10 @@ class Desk:
             self._enter(command, sender.source, sender.who, sender.origin, order)
         return command.sequence, command.power_kw, repeated
 
-    async def _require_wanted(self, order: Order, sender: Sender, arrived_at: float) -> None:
-        # A turn of the loop brings in a hang-up, or another's order, that came just behind this.
-        await asyncio.sleep(0.001)
-        if await sender.gone():
-            raise RefusedError("the sender gave the order up before it was issued")
-        if (waited_s := uptime_s() - arrived_at) > sender.patience_s:
-            raise LateError(
-                f"the service was held up, and the order may be {waited_s:.1f} s old; "
-                "it was not sent, so send it again"
-            )
+    async def _require_wanted(self, order: Order, sender: Sender) -> None:
+        await sender.require_waiting()
         self._note_fleet()
-        if self._others_ordered_at > arrived_at and not isinstance(order, Release):
+        if self._others_ordered_at > sender.arrived_at and not isinstance(order, Release):
             raise OvertakenError
 
     async def _issue(self, order: Order) -> tuple[Command, bool]:

@@ -113,7 +113,8 @@ class Scheduler:
             alarms.append(Alarm("clock", "warning", message))
         return alarms
 
-    def _require_loaded(self) -> None:
+    async def _require_ready(self, sender: Sender) -> None:
+        await sender.require_waiting()
         if not self._loaded:
             reason = self._recorder.error or "it is still opening"
             raise UnreachableError(
@@ -122,10 +123,7 @@ class Scheduler:
 
     async def book(self, booking: Booking, sender: Sender) -> Plan:
         """Add all of the blocks, or none. A retry with the same id gets the same blocks back."""
-        await asyncio.sleep(0.001)
-        self._require_loaded()
-        if await sender.gone():
-            raise RefusedError("the sender gave the blocks up before they were booked")
+        await self._require_ready(sender)
         asked = [
             (each.start.timestamp(), each.end.timestamp(), each.power_kw, each.reactive_kvar)
             for each in booking.blocks
@@ -166,8 +164,8 @@ class Scheduler:
 
     async def cancel(self, id: int | None, sender: Sender) -> Plan:
         """One block, or with None all. The fleet is released from one that is running."""
-        self._require_loaded()
         async with self._turn:
+            await self._require_ready(sender)
             if id is not None and id not in self._blocks:
                 raise UnknownBlockError(f"the schedule has no block {id}")
             blocks = [block for block in self._open() if id in (None, block.id)]
@@ -181,7 +179,9 @@ class Scheduler:
             if block.state == "running" and not self._is_overridden(block):
                 # The block is cancelled whether or not the sender stays to hear it.
                 try:
-                    await self._desk.submit(Release(), replace(sender, gone=_never))
+                    await self._desk.submit(
+                        Release(), replace(sender, gone=_never, arrived_at=uptime_s())
+                    )
                 except DcnError as error:
                     cause = f"cancelled, but the fleet was not released: {error}"
                     raise UnreachableError(cause) from None
@@ -262,8 +262,7 @@ class Scheduler:
                 reactive_kvar=block.reactive_kvar,
                 hold_s=min(left_s, MAX_HOLD_S),
             )
-            patience_s = due_at + LATE_S - clocks.uptime_s
-            sender = Sender("schedule", block.who, block.origin, patience_s, overridden)
+            sender = Sender("schedule", block.who, block.origin, LATE_S, overridden, due_at)
             try:
                 receipt = await self._desk.submit(order, sender)
             except UnreachableError:

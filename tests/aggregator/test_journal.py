@@ -235,6 +235,15 @@ async def test_a_damaged_file_is_kept_and_the_journal_goes_on(path, table):
         assert journal.blocks() == [block()] * readable
 
 
+@pytest.mark.parametrize("change", ["power_kw = 1e300", "start_s = 'x'", "state = 'wbiting'"])
+def test_a_block_with_a_damaged_value_is_not_acted_on(path, change):
+    write(path, [block()])
+    with closing(sqlite3.connect(path)) as db, db:
+        db.execute(f"UPDATE blocks SET {change}")
+    with Journal(path) as journal:
+        assert journal.blocks() == []
+
+
 @pytest.mark.parametrize("name", ["notes.txt", "notes.txt/journal.sqlite", "."])
 async def test_a_path_that_cannot_be_a_journal_is_an_alarm_and_stays_as_it_is(tmp_path, name):
     (tmp_path / "notes.txt").write_text("someone's notes")

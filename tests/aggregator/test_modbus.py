@@ -143,16 +143,20 @@ def exception(sock):
 
 
 def test_a_write_that_waited_out_a_stall_is_not_issued_late(service):
-    sequence = service.send(5)["sequence"]
+    service.send(4)
     with connect(service) as waiting:
         with stopped(service.process):
             waiting.sendall(write_frame(77))
             time.sleep(MASTER_PATIENCE_S + 0.1)
+        # One that comes just after the stall has not waited.
+        with connect(service) as fresh:
+            fresh.sendall(write_frame(5))
+            assert fresh.recv(12)[7] == 16
         assert exception(waiting) == 6
     with stopped(service.process), connect(service) as gone:
         gone.sendall(write_frame(88))
     assert service.send(1, delta=True)["command_kw"] == 6
-    assert service.get("commands")[1]["sequence"] == sequence
+    assert [entry["command_kw"] for entry in service.get("commands")[:3]] == [6, 5, 4]
 
 
 def test_a_fleet_that_hangs_and_then_dies(new_fleet, new_service, tmp_path):

@@ -3,11 +3,13 @@
 import shutil
 import signal
 import threading
+from datetime import datetime, timedelta
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from zoneinfo import ZoneInfo
 
 import pytest
 
-from tests.aggregator.support import HOST, PATIENCE_S, TOKEN, Service, with_token
+from tests.aggregator.support import HOST, PATIENCE_S, TOKEN, Service, battery, wait_for, with_token
 
 playwright = pytest.importorskip("playwright.sync_api", reason="playwright is not installed")
 expect = playwright.expect
@@ -83,6 +85,64 @@ def test_an_operator_watches_sends_and_releases(page, service):
     assert service.fleet()["command_kw"] is None
     assert all(url.startswith(service.url) for url in urls)
     assert complaints == []
+
+
+def test_a_block_is_booked_drawn_and_cancelled(browser, service):
+    with browser.new_page(timezone_id="Europe/Berlin") as page:
+        page.goto(service.url)
+        page.fill("#power", "77")
+        page.select_option("#hold", label="1 hour")
+        page.fill("#start", "2030-10-27T02:30")
+        page.get_by_role("button", name="Send", exact=True).click()
+        expect(page.locator("#result")).to_contain_text("comes twice")
+
+        start = datetime.now(ZoneInfo("Europe/Berlin")) + timedelta(days=1)
+        start = start.replace(hour=12, minute=0, second=0, microsecond=0)
+        page.fill("#start", f"{start:%Y-%m-%dT%H:%M}")
+        order(page, "Send")
+        expect(page.locator("#blocks")).to_contain_text("77 kWwaiting")
+        [block] = service.get("schedule")["blocks"]
+        assert (block["start_s"], block["end_s"]) == (start.timestamp(), start.timestamp() + 3600)
+
+        page.get_by_label("Plan", exact=True).check()
+
+        def plan_is_under_the_cursor():
+            area = page.locator("#chart .u-over")
+            area.hover(position={"x": area.bounding_box()["width"] - 3, "y": 20})
+            return "Plan77" in page.locator("#chart .u-legend").text_content()
+
+        wait_for(plan_is_under_the_cursor)
+        order(page, f"Cancel block {block['id']}")
+        expect(page.locator("#plan")).to_be_hidden()
+        assert service.get("schedule")["blocks"][0]["state"] == "cancelled"
+
+
+def test_energy_and_reactive_power_and_a_read_only_token(page, new_fleet, new_service, tmp_path):
+    device = battery("b", 100) | {"rated_kva": 125, "energy_kwh": 100}
+    fleet = new_fleet({"a": [device]}, sharing="endurance").start()
+    (tmp_path / "wall").write_text("the-token-of-the-wall")
+    tokens = [{"name": "wall", "file": "wall"}]
+    config = fleet.config(tmp_path, token_file=with_token(tmp_path), tokens=tokens)
+    service = new_service(config, token=TOKEN).start()
+
+    def log_in(token):
+        page.goto(service.url)
+        page.fill("#token", token)
+        page.keyboard.press("Enter")
+
+    log_in(TOKEN)
+    page.fill("#power", "60")
+    page.fill("#reactive", "-20")
+    order(page, "Send")
+    expect(page.locator("#vars-facts")).to_contain_text("Delivered−20 kvar")
+    expect(page.locator("#delivered-note")).to_have_text("As commanded")
+    expect(page.locator("#energy-facts")).to_contain_text("Endurance")
+    expect(page.locator("#curve .u-legend")).to_contain_text("Command60 kW")
+
+    page.evaluate("() => sessionStorage.clear()")
+    log_in("the-token-of-the-wall")
+    expect(page.locator("#caller")).to_have_text("wall, read-only")
+    expect(page.locator("#release")).to_be_disabled()
 
 
 def test_a_change_whose_answer_was_lost_counts_once(page, service):

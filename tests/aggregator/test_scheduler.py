@@ -1,5 +1,6 @@
 """The scheduler against clocks that the test sets."""
 
+import math
 from datetime import UTC, datetime
 from types import SimpleNamespace
 
@@ -23,7 +24,7 @@ async def present():
     return False
 
 
-OPERATOR = Sender("http", "ann", "127.0.0.1", 5, present)
+OPERATOR = Sender("http", "ann", "127.0.0.1", math.inf, present, 0)
 
 
 class Bench:

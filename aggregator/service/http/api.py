@@ -38,7 +38,7 @@ _PAGE = Path(__file__).parents[1] / "page"
 _HISTORY_POINTS = 600
 _MAX_SPAN_S = 31 * 86_400
 _PATIENCE_S = 5.0
-"""A client that gives up hangs up, but a proxy may not pass that on."""
+"""A client that gives up hangs up, unless its network has gone."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,7 +88,8 @@ _NOT_FOUND: Answers = {404: {"model": Problem, "description": "There is no such 
 async def _sender(request: Request) -> Sender:
     origin = plain_host(request.client.host) if request.client else None
     caller: Caller = request.scope["caller"]
-    return Sender("http", caller.name, origin, _PATIENCE_S, request.is_disconnected)
+    arrived_at = request.app.state.stalls.earliest_arrival(request.state.transport)
+    return Sender("http", caller.name, origin, _PATIENCE_S, request.is_disconnected, arrived_at)
 
 
 From = Annotated[Sender, Depends(_sender)]
@@ -110,6 +111,7 @@ def create_app(desk: Desk, watch: Watch, scheduler: Scheduler) -> FastAPI:
     token = [Security(HTTPBearer(auto_error=False))]
     for routes in (_fleet_routes(desk, watch), _schedule_routes(scheduler), _journal_routes(desk)):
         app.include_router(routes, prefix="/api/v1", dependencies=token, responses=_ANSWERS)
+    app.state.stalls = desk.stalls
     app.mount("/page", StaticFiles(directory=_PAGE))
     app.add_exception_handler(DcnError, _explain)
     app.add_exception_handler(RequestValidationError, _explain)

@@ -8,6 +8,7 @@ import ipaddress
 from dataclasses import dataclass
 from pathlib import Path
 
+from fastapi import FastAPI
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
@@ -93,8 +94,11 @@ def host_name(address: str) -> str:
 
 
 class Guard:
-    def __init__(self, app: ASGIApp, policy: Policy) -> None:
-        self._app = app
+    def __init__(self, app: FastAPI, policy: Policy) -> None:
+        self._app: ASGIApp = app
+        self._posts = {
+            path for path, methods in app.openapi()["paths"].items() if "post" in methods
+        }
         self.policy = policy
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -134,7 +138,7 @@ class Guard:
         if not caller.may_command:
             return 403, f"the token of {caller.name} is read-only"
         # A browser asks before it sends another origin a DELETE or JSON, and is never told yes.
-        if method != "POST":
+        if method != "POST" or path not in self._posts:
             return None
         if headers.get("content-type", "").split(";")[0].strip().lower() != "application/json":
             return 415, "the body must have `Content-Type: application/json`"

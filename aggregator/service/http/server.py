@@ -59,6 +59,7 @@ class _Connection(H11Protocol):
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
+        self.app_state["transport"] = transport
         self._door.admit(transport)
         self._time_request()
 

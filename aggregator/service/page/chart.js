@@ -71,7 +71,7 @@ export function createChart(element) {
   let shown = [0, 1];
   let newest = 0;
   const { legend, line } = legends(() => newest);
-  const plot = createPlot(element, 330, {
+  const plot = createPlot(element, matchMedia("(min-width: 901px)").matches ? 370 : 270, {
     scales: { x: { range: () => shown } },
     axes: [{ ...axis, size: 32, space: labelSpace, values: timeLabels }, powerAxis],
     series: [

@@ -20,7 +20,7 @@ export function showDetails(fleet, notes) {
 
 function endurance({ command_kw: command, endurance_s: seconds }) {
   if (command == null || seconds == null) return "";
-  if (seconds === 0) return "It is beyond the range";
+  if (seconds === 0) return "The command is beyond the range";
   return seconds >= UNLIMITED_S ? "No limit" : duration(seconds);
 }
 
@@ -29,7 +29,7 @@ function showEnergy(fleet) {
   facts("energy-facts", [
     ["Stored", energy(fleet.stored_kwh)],
     ["Room to charge", energy(fleet.room_kwh)],
-    ["The command can last", endurance(fleet)],
+    ["Endurance", endurance(fleet)],
     ...fleet.lasting.map((each) => [
       `For ${duration(each.duration_s)}`, `${power(each.min_kw)} to ${power(each.max_kw)}`,
     ]),

@@ -103,7 +103,8 @@ class _Association(asyncio.Protocol):
         # The session skips what is not a frame, so a web page could POST one to this port.
         self._opening = (self._opening + data)[: len(_FRAME_START)]
         if not self._unread:
-            self._unread_since = self._port.station.earliest_arrival()
+            alone = self._transport if data.count(_FRAME_START) == 1 else None
+            self._unread_since = self._port.station.stalls.earliest_arrival(alone)
         self._unread += data
         if not _FRAME_START.startswith(self._opening) or len(self._unread) > _MAX_UNREAD_BYTES:
             self._transport.abort()

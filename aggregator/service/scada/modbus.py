@@ -9,7 +9,6 @@ from typing import Any
 
 import structlog
 from pymodbus.constants import ExcCodes
-from pymodbus.pdu import ModbusPDU
 from pymodbus.server import ModbusTcpServer
 from pymodbus.server.requesthandler import ServerRequestHandler
 from pymodbus.simulator import DataType, SimData, SimDevice
@@ -19,6 +18,7 @@ from aggregator.service.desk import Sender
 from aggregator.service.door import Door, peer_host
 from aggregator.service.scada.points import POINTS
 from aggregator.service.scada.station import PATIENCE_S, Station, Verdict, Write, as_typed
+from aggregator.service.stalls import Stalls
 from dcn.settings.aggregator import ServiceSettings
 
 COMMAND, RELEASE, REACTIVE, BOTH = 0, 3, 46, 100
@@ -38,7 +38,8 @@ _EXCEPTIONS = {
     Verdict.UNREACHABLE: ExcCodes.GATEWAY_PATH_UNAVIABLE,
     Verdict.UNCONFIRMED: ExcCodes.GATEWAY_NO_RESPONSE,
 }
-# pymodbus does not tell a device's action which connection is asking.
+# pymodbus does not tell a device's action which connection is asking. The task that it starts for
+# a request inherits this.
 _master: ContextVar[Sender] = ContextVar("master")
 
 
@@ -84,11 +85,11 @@ class _StrictHandler(ServerRequestHandler):
 
     def __init__(self, server: "_Server") -> None:
         super().__init__(server, None, None, None)  # type: ignore[no-untyped-call]
-        self._door = server.door
+        self._door, self._stalls = server.door, server.stalls
 
     def connection_made(self, transport: Any) -> None:
         self._socket: asyncio.Transport = transport
-        self._master = Sender("modbus", None, peer_host(transport), PATIENCE_S, self._gone)
+        self._host = peer_host(transport)
         super().connection_made(transport)
         self._door.admit(transport)
 
@@ -98,10 +99,6 @@ class _StrictHandler(ServerRequestHandler):
 
     async def _gone(self) -> bool:
         return self._socket.is_closing()
-
-    async def handle_request(self, pdu: ModbusPDU, addr: tuple[Any, ...] | None = None) -> None:
-        _master.set(self._master)
-        await super().handle_request(pdu, addr)
 
     def callback_data(self, data: bytes, addr: tuple[Any, ...] | None = None) -> int:
         used = 0
@@ -114,6 +111,8 @@ class _StrictHandler(ServerRequestHandler):
             if end > len(data):
                 break
             self._door.heard(self._socket)
+            arrived_at = self._stalls.earliest_arrival(self._socket if end == len(data) else None)
+            _master.set(Sender("modbus", None, self._host, PATIENCE_S, self._gone, arrived_at))
             super().callback_data(data[used:end], addr)
             used = end
         return used
@@ -121,6 +120,7 @@ class _StrictHandler(ServerRequestHandler):
 
 class _Server(ModbusTcpServer):
     door: Door
+    stalls: Stalls
 
     def callback_new_connection(self) -> ServerRequestHandler:
         return _StrictHandler(self)
@@ -133,6 +133,7 @@ class ModbusPort:
         # Id 0 answers as any unit.
         self._modbus = _Server(SimDevice(0, [block], action=self._access))
         self.door = self._modbus.door = Door("modbus", MAX_CONNECTIONS)
+        self._modbus.stalls = station.stalls
         self.configure(settings)
 
     def configure(self, settings: ServiceSettings) -> None:

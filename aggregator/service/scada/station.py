@@ -50,12 +50,10 @@ class Write:
 class Station:
     def __init__(self, desk: Desk, watch: Watch) -> None:
         self._desk, self._watch = desk, watch
+        self.stalls = desk.stalls
         self._pending = 0
         self._reactive_kvar: float | None = None
         """The last that a master set. Its later writes of power alone keep it."""
-
-    def earliest_arrival(self) -> float:
-        return self._desk.stalls.earliest_arrival()
 
     def look(self) -> Snapshot:
         return self._watch.snapshot()
