@@ -34,6 +34,7 @@ SAME = {
     "quoted commas": 'Time,RegD\n0:00:00,"0,5"\n0:00:02,"-0,25"\n0:00:04,1\n0:00:06,"0,125"',
     "titles": "Regulation test, 2017\n2017-08-01,\nSite,7\n\n" + CLEAN,
     "units row": CLEAN.replace("RegD\n", "RegD\nh:mm:ss,pu\n"),
+    "units row of dashes": timed(*TIMES, header="t_s,RegD\n-,-"),
     "blank rows": CLEAN.replace("\n", "\n,\n\n"),
     "footers": CLEAN + "\nAverage,0.34\n,1.375\n4 rows exported\n",
     "comments": "# " + CLEAN.replace("0:00:04", "# checked\n0:00:04"),
@@ -129,6 +130,8 @@ def test_doubt_names_the_option_that_settles_it(read, content, message, option, 
         (b"\xd0\xcf\x11\xe0", "save it as .xlsx"),
         ("Time,RegD\n", "no column of numbers"),
         (CLEAN.replace("0.5", "half"), ":2: 'half' is not a finite number"),
+        ("t_s,v\n0,half\n2,1\n4,0", ":2: 'half' is not a finite number"),
+        ("t_s,v\n0,1\n1e19,1", r":3: 1e\+19 is too large to be a time"),
         (CLEAN.replace("0.125", "inf"), ":5: 'inf' is not a finite number"),
         (CLEAN.replace("0:00:02", "0:0o:02"), ":3: .* is not a time"),
         (CLEAN.replace("0:00:04", "0:00:01"), ":4: the time goes back"),
@@ -241,6 +244,7 @@ def test_a_series_holds_each_value():
 
 CELLS = ["", "1", "-0.5", "1,5", "1e400", "0:00", "0:02", "25:00", "8/1/2017", "9999-12-31 23:59"]
 CELLS += ["t_s", "time", "Year", "N/A", "#", '"', "x y", "²", "1e12", "0001-01-01 0:00"]
+CELLS += ["202403041000", "Hour", "time (hhmm)", "2024-10-27 02:00", "0:00-0:15", "P (MW)", "north"]
 
 
 @settings(max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture])

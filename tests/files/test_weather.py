@@ -65,6 +65,9 @@ FILES = {
         lambda hour, ghi: f" 1995   1  1  1 {hour}  0 {hour}.000  60.0 {ghi} 0" + " 1.0 0" * 19,
     ),
     "SRML": lines("94255\t1995\t1000\t0\n", lambda hour, ghi: f"1\t{hour + 1}00\t{ghi}\t12"),
+    "SRML, padded": lines(
+        "94255\t1995\t1000\t0\t\n", lambda hour, ghi: f"1\t{hour + 1}00\t{ghi}\t12\t", "\t\t\t\t\n"
+    ),
     "CAMS": lines(
         "# Title: CAMS McClear\n"
         "# Summarization (integration) period: 0 year 0 month 0 day 1 h 0 min 0 s\n"

@@ -50,6 +50,7 @@ SAME_DEVICES = {
     "units row": DEVICES.replace(HEADER, HEADER + ",,,[kW],[kW]\n"),
     "titles and footers": f"Our sites, 2024\n,,\n{DEVICES}\nTotal,,,1513.33,\nFrom our list\n",
     "comments": DEVICES.replace("c,c-pv", "# d,d-pv,pv,1,\n#new\nc,c-pv"),
+    "pasted from Markdown": f"```csv\n{DEVICES}```\n",
     "marks": DEVICES.replace("8.33,", "8.33,N/A").replace(",5,", ",5,-9999"),
     "short rows": DEVICES.replace(",\n", "\n"),
 }

@@ -19,7 +19,10 @@ _SHORT_STAMP = re.compile(r"\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([01]\d|2[0-
 _LONGEST_DAY_S = 25 * 3600
 _LONGEST_STEP_DAYS = 0.05
 """An hour is 0.042 days. Steps below this are a spreadsheet's days or fractions of a second."""
-_HUNDREDTHS_S = 9e-4
+_FINE_STEP_DAYS = 9e-4
+"""A little over a minute. As seconds, it would be a finer step than any signal has."""
+_LATEST_S = 1e12
+"""Far beyond any calendar, and still exact to a millisecond."""
 _LOOKED_AT = 400
 
 
@@ -41,6 +44,9 @@ def read_elapsed(
         raise fault(path, lines[0], str(doubt)) from None
     if assumed and stepped and not origin_s:
         return None
+    for number, line in zip(numbers, lines, strict=True):
+        if abs(number * scale) > _LATEST_S:
+            raise fault(path, line, f"{number:.15g} is too large to be a time")
     if assumed:
         advice = "; if they are not, name the unit in the header, as in 'time (min)'"
         warn(path, lines[0], f"the times have no unit and are read as {assumed}{advice}")
@@ -137,7 +143,7 @@ def _scale(numbers: Sequence[float], name: str, unit: Unit | None) -> tuple[floa
     step = _mean_step(numbers)
     dated = low < first < high and (step < _LONGEST_STEP_DAYS or "date" in name.lower())
     if dated or 0 < step < _LONGEST_STEP_DAYS:
-        if not dated and (first >= 1 or step > _HUNDREDTHS_S):
+        if not dated and (first >= 1 or step > _FINE_STEP_DAYS):
             raise ValueError("the times have no unit: set step_s, or name the column t_s")
         return DAY_S, SPREADSHEET_DAY * DAY_S * dated, "a spreadsheet's days"
     return 1.0, 0, "seconds"

@@ -59,7 +59,7 @@ def start_time(path: Path, start: str, times: Sequence[float], clocks: Clocks | 
 
 def _in_each_year(day: int, written: Sequence[float]) -> list[int]:
     date, days = datetime.date.fromordinal(day), []
-    ordinals = dict.fromkeys(int(t // DAY_S) for t in written)
+    ordinals = dict.fromkeys(int(t // DAY_S) for t in written if is_dated(t))
     for year in dict.fromkeys(datetime.date.fromordinal(each).year for each in ordinals):
         with suppress(ValueError):
             days.append(date.replace(year=year).toordinal())

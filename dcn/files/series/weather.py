@@ -146,7 +146,8 @@ def _read(known: _Format, text: str, settings: SeriesSettings) -> Samples:
         # pvlib skips a fixed number of lines, whether they are header or data.
         first, *rest = text.split("\n", lines[0] - 1)
         text = "\n".join([first, *["," * 34] * (_EPW_HEADER_LINES - 1), *rest[-1:]])
-    frame = _frame(known, text, path)
+    # A spreadsheet pads rows with tabs, which pvlib takes for columns and rows.
+    frame = _frame(known, re.sub(r"(?<!\t)\t+$", "", text, flags=re.MULTILINE), path)
     if len(frame) != len(lines) or not lines:
         cause = f"pvlib reads {len(frame):,} rows of this {known.name} file's {len(lines):,}"
         raise fault(path, None, f"{cause}: use the file as it was published")

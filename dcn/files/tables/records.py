@@ -18,7 +18,8 @@ MAX_RECORDS = 1_000_000
 
 _REMARKS = frozenset({"note", "notes", "comment", "comments", "remarks", "description"})
 _TOTALS = re.compile(r"(grand |sub)?(totals?|sum|count|average|mean)($|[\s:])", re.IGNORECASE)
-_COMMENT = re.compile(r"#(\s|#|$)")
+_COMMENT = re.compile(r"#(\s|#|$)|```")
+"""Or the fence of a table that was pasted from Markdown."""
 _WITH_UNIT = re.compile(r"(.*\d)\s*([^\d\s.,)][^\d]*)")
 _THREE_DIGITS_ON = re.compile(r"[.,，．]\d{3}(?!\d)")
 """Only such a number can need the others to tell its decimal mark."""

@@ -11,7 +11,7 @@ from dcn.files.series.options import SeriesSettings
 from dcn.files.series.spellings import plain
 from dcn.files.series.times import stamp_kind
 from dcn.files.tables.numbers import is_number
-from dcn.files.tables.table import Table
+from dcn.files.tables.table import Row, Table
 from dcn.files.tables.units import Unit, heading, parse_unit, squash, units_in_title
 from dcn.files.text import fault, listing, quote, warn
 
@@ -67,16 +67,26 @@ def find_layout(table: Table, settings: SeriesSettings) -> Layout:
     taken = times.columns + [index for index, _ in select]
     values = _find_values(table, body, times, taken) if column is None else [column]
     layout = Layout(body, times, values, select)
-    data = (line for line, cells in body.rows if layout.holds_data(cells))
-    layout.first_line = next(data, body.rows[0][0]) if times.stamp_of else body.rows[0][0]
+    timed = times.stamp_of or times.elapsed is not None
+    data = (line for line, cells in body.rows if not timed or layout.holds_data(cells))
+    layout.first_line = next(data, body.rows[0][0])
     skipped = [row for row in table.head if row[0] < layout.first_line and not is_comment(row[1])]
-    for line, cells in skipped[-1:]:
-        cell = "".join(cells[values[0] :][:1])
-        numeric = is_number(cell) or _ENDS_IN_DECIMAL.search(cell)
-        if len(cells) >= body.width and numeric and cell != str(settings.column):
-            warn(table.path, line, f"taken as a header and skipped: {quote(' '.join(cells))}")
+    if skipped:
+        _check_last_skipped(table, layout, skipped[-1], str(settings.column))
     layout.unit = _find_unit(table, layout, taken)
     return layout
+
+
+def _check_last_skipped(table: Table, layout: Layout, row: Row, asked: str) -> None:
+    """A first row with a flaw must not pass for a header."""
+    line, cells = row
+    if len(cells) < layout.body.width:
+        return
+    cell, header = "".join(cells[layout.values[0] :][:1]), layout.body.header
+    if layout.times.elapsed is not None and header and cells != header and layout.holds_data(cells):
+        raise fault(table.path, line, f"{quote(cell)} is not a finite number")
+    if (is_number(cell) or _ENDS_IN_DECIMAL.search(cell)) and cell != asked:
+        warn(table.path, line, f"taken as a header and skipped: {quote(' '.join(cells))}")
 
 
 def _find_values(table: Table, body: Body, times: TimeColumns, taken: list[int]) -> list[int]:
