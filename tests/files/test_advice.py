@@ -189,3 +189,40 @@ def test_times_that_may_be_hours_and_minutes(read):
     with pytest.raises(InputError, match=r"name the column 'time \(hhmm\)'"):
         read(text)
     assert list(read(text.replace("time", "time (hhmm)")).times_s) == [0, 60, 120]
+
+
+@pytest.mark.parametrize(
+    ("kind", "text", "given", "advice", "cured"),
+    [
+        ("sun", "v (pu)\n0.0005", {"per_unit": False}, "leave per_unit out", {}),
+        ("load", "v (MW)\n1\n2", {"per_unit": True}, "leave per_unit out", {}),
+        ("series", "DD/MM/YY,v\n1/2/24,0.5", {"date_order": "month-first"}, "leave it out", {}),
+        ("series", "1\n0.5", {"column": "v"}, "or leave it out", {"start": 1}),
+        ("series", "1\n0.5", {"start": "0:01"}, "give a number of seconds", {"start": 1}),
+        (
+            "series",
+            "0:00:00,1\n0:00:01,0.5",
+            {"start": "2024-03-04"},
+            "a time of day",
+            {"start": "0:00:01"},
+        ),
+        (
+            "series",
+            "0:00:00,1\n0:00:01,0.5",
+            {"start": "0:00:01Z"},
+            "no offset",
+            {"start": "0:00:01"},
+        ),
+    ],
+)
+def test_advice_to_drop_or_change_an_option(read, kind, text, given, advice, cured):
+    with pytest.raises(InputError, match=advice):
+        read(text, kind, step_s=1, **given)
+    assert read(text, kind, step_s=1, **cured).values[0] == 0.5
+
+
+def test_advice_to_sort_days_that_run_newest_first(read):
+    text = "date,period,v\n2024-03-05,1,1\n2024-03-05,2,0.75\n2024-03-04,1,0.5\n2024-03-04,2,0.25"
+    with pytest.raises(InputError, match="sort the rows oldest first"):
+        read(text, column="v", step_s=43_200)
+    assert list(read(sort(text), column="v", step_s=43_200).values) == VALUES

@@ -175,6 +175,13 @@ def test_a_typical_year_is_one_year_with_no_leap_day(read, capsys, years, ends):
         read(text, start="1996-02-29 12:00")
 
 
+def test_a_typical_year_moved_to_another_time_zone(read, capsys):
+    text = "time,v\n1996-01-31 17:00,1\n1996-01-31 18:00,2\n1990-01-31 19:00,3\n1990-01-31 20:00,4"
+    assert pairs(read(text)) == [(0, 1), (3600, 2), (7200, 3), (10_800, 4)]
+    assert ":4: the year jumps" in capsys.readouterr().err
+    assert read("time,v\n2021-06-10 12:00,1\n2022-06-11 12:00,2").duration_s == 366 * 86_400
+
+
 def test_a_real_year_is_not_taken_for_a_typical_one(read, capsys):
     assert read(typical_year([2020] * 12), start="2020-03-01").values[0] == 4 * 59
     assert "it has no 29 February" in capsys.readouterr().err

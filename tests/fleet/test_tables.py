@@ -163,6 +163,7 @@ def test_merged_cells(load):
     assert fleet.devices[2].min_kw == 0
     with pytest.raises(InputError, match=r":4: rated_kw is part of a merged cell.*unmerge it"):
         load(book_of(text, *merges, "D3:D4"))
+    assert ratings(load(book_of(text.replace(",a-2", "a,a-2"), *merges[:4]))) == [8, 1, 5]
 
 
 def with_result(tmp_path, book, result):

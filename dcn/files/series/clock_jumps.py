@@ -11,6 +11,7 @@ from dcn.files.series.times import DAY_S, is_dated
 
 _HOUR_S = 3600
 _YEAR_S = 365 * DAY_S
+_MONTH_S = 31 * DAY_S
 _LEAP_DAY = 59
 """Counted from 0, it is 29 February in a leap year and 1 March in any other."""
 _CHANGE_MONTHS = (3, 4, 9, 10, 11)
@@ -25,7 +26,8 @@ class Jump(NamedTuple):
     cause: str
 
 
-NEW_YEAR = "its months come from different years, so it is read as one typical year"
+NEW_YEAR = "the year changes as a month begins, as in a typical year"
+MIXED_YEARS = "the year jumps and the season runs on, so the record is read as one typical year"
 NO_LEAP_DAY = "it has no 29 February, so 1 March follows the 28th"
 SUMMER_TIME = "the clock changes by an hour, which is read as summer time and not as time passing"
 TWELVE_HOURS = "the clock has no AM or PM, so it is read as running on past noon and midnight"
@@ -44,9 +46,7 @@ def find_jumps(times: Sequence[float], step_s: float, *, stepped: bool) -> list[
 
     jumps = []
     if is_dated(times[0]):
-        for n, dt in odd:
-            if abs(dt) > _YEAR_S - 2 * DAY_S and (passed_s := _within_year(times, n, step_s)):
-                jumps.append(Jump(n, dt - passed_s, NEW_YEAR))
+        jumps += _changes_of_year(times, odd)
         leaps = off_by(DAY_S, lambda n: _skips_leap_day(times[n - 1], times[n]))
         jumps += [Jump(n, DAY_S, NO_LEAP_DAY) for n in leaps]
     if step_s <= _HOUR_S:
@@ -112,13 +112,22 @@ def _time_of_year(t: float) -> float:
     return (day - (calendar.isleap(date.year) and day > _LEAP_DAY)) * DAY_S + t % DAY_S
 
 
-def _within_year(times: Sequence[float], n: int, step_s: float) -> float:
-    """The time that passes before this row if only its year jumps, at a month's turn. Else 0."""
-    before, after = times[n - 1], times[n]
-    passed_s = (_time_of_year(after) - _time_of_year(before)) % _YEAR_S
-    if (_date(before).month, _date(before).day) == (2, 29) and before % DAY_S:
-        passed_s = (passed_s + DAY_S) % _YEAR_S
-    return passed_s if _date(after).day == 1 and passed_s <= max(step_s, DAY_S) else 0.0
+def _changes_of_year(times: Sequence[float], odd: list[tuple[int, float]]) -> list[Jump]:
+    """Where the year jumps and the season runs on."""
+    jumps = []
+    for n, dt in odd:
+        before, after = times[n - 1], times[n]
+        if abs(dt) < _YEAR_S - _MONTH_S or not (is_dated(before) and is_dated(after)):
+            continue
+        passed_s = (_time_of_year(after) - _time_of_year(before)) % _YEAR_S
+        if (_date(before).month, _date(before).day) == (2, 29) and before % DAY_S:
+            passed_s = (passed_s + DAY_S) % _YEAR_S
+        if 0 < passed_s <= _MONTH_S:
+            as_published = _date(after).day == 1 and passed_s <= DAY_S
+            jumps.append(Jump(n, dt - passed_s, NEW_YEAR if as_published else MIXED_YEARS))
+    # Years that only go forward, and not as a month begins, may be real ones.
+    real = all(jump.excess_s > 0 for jump in jumps)
+    return [jump for jump in jumps if jump.cause == NEW_YEAR or not real]
 
 
 def _skips_leap_day(before: float, after: float) -> bool:

@@ -56,7 +56,8 @@ def arrange(
     typical = not times.has_year
     if times.kind in ("clock", "date"):
         jumps = clock_jumps.find_jumps(true, usual_step(true), stepped=step_s is not None)
-        typical = typical or any(jump.cause == clock_jumps.NEW_YEAR for jump in jumps)
+        years = (clock_jumps.NEW_YEAR, clock_jumps.MIXED_YEARS)
+        typical = typical or any(jump.cause in years for jump in jumps)
         for jump in {jump.cause: jump for jump in reversed(jumps)}.values():
             if not typical or jump.cause not in (clock_jumps.NEW_YEAR, clock_jumps.NO_LEAP_DAY):
                 warn(path, lines[jump.row], jump.cause)
