@@ -63,6 +63,11 @@ class Fleet:
                 names.update(device.id for device in node.devices if device.kind != "meter")
         return frozenset(names)
 
+    @property
+    def epoch_watchers(self) -> tuple[str, ...]:
+        """Who sees each epoch once: whichever command node is the root, or with no root, one."""
+        return self.command_nodes if self.protocol.weights == "tree" else (min(self.command_nodes),)
+
     def neighbours(self, node_id: str) -> dict[str, Direction]:
         """Opposite one-way links between two nodes count as one two-way link."""
         return dict(self._neighbours[node_id])

@@ -253,7 +253,7 @@ class Site:
         if load_kw := self._counted_load_kw:
             total = replace(total, min_kw=total.min_kw - load_kw)
         if ranges != self.offer.devices or total != self.offer.total:
-            self.offer = Offer(total, ranges)
+            self.offer = Offer(total, ranges, self.offer.revision + (not drift))
 
 
 def _bearings(device: Device) -> tuple[object, ...]:

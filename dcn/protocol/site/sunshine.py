@@ -113,10 +113,11 @@ class Sunshine:
         step_kw = self._step_kw = reading.step_kw
         output_kw = min(max(reading.output_kw, 0.0), rated_kw)
         fall_kw, self._last_output_kw = self._last_output_kw - output_kw, output_kw
-        lowest_kw = min(limits_kw)
+        lowest_kw, margin_kw = limits_kw[0], MARGIN * rated_kw
+        arrived = limits_kw[1] - lowest_kw <= step_kw + margin_kw
         gap_kw = lowest_kw - output_kw
-        in_sight = sky == "seen" or gap_kw > MARGIN * rated_kw + self._slop_kw
-        if not in_sight and lowest_kw > 0.2 * rated_kw and max(limits_kw) - lowest_kw <= step_kw:
+        in_sight = sky == "seen" or gap_kw > margin_kw + self._slop_kw
+        if not in_sight and lowest_kw > 0.2 * rated_kw and arrived:
             self._miss_kw += 0.3 * (abs(gap_kw) - self._miss_kw)
             self._slop_kw = min(self._slop_kw, 3 * self._miss_kw)
 
@@ -136,6 +137,8 @@ class Sunshine:
             self.estimate_kw = max(self.estimate_kw, output_kw)
         elif now < self._ducked_until:
             pass
+        elif self.level >= 1 and self._in_sight and output_kw <= self.estimate_kw + margin_kw:
+            pass  # It is at an older, lower limit, which says nothing new of the sun.
         elif self.level >= 1:
             lead_kw = max(self._lead * rated_kw, 2 * step_kw) + self._slop_kw
             if self._in_sight:
@@ -143,7 +146,7 @@ class Sunshine:
             self.estimate_kw = min(max(self.estimate_kw, output_kw + lead_kw), rated_kw)
             self._in_sight, self._lead = False, min(self._lead * LEAD_GROWTH, MOST_LEAD)
         else:
-            if self._surveys and now >= self._survey_at:
+            if self._surveys and arrived and now >= self._survey_at:
                 self._surveying, self._survey_at = True, now + SURVEY_STEP_S
                 self.estimate_kw = min(self.estimate_kw + SURVEY_STEP * rated_kw, rated_kw)
             self.estimate_kw = max(self.estimate_kw, output_kw)

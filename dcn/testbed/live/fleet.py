@@ -119,7 +119,7 @@ class NodeFleet(LocalFleet[N]):
     """Start the `rig`, then `start_nodes`, then wait until it is `ready`."""
 
     async def start_nodes(
-        self, log: IO[bytes] | None = None, log_level: str = "error", watched: str = ""
+        self, log: IO[bytes] | None = None, log_level: str = "error", watched: tuple[str, ...] = ()
     ) -> None:
         await self.spawn(log)
 

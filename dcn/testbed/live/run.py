@@ -9,7 +9,7 @@ import tempfile
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from dataclasses import replace
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 from pathlib import Path
 from time import monotonic
 from typing import Any, TypeVar
@@ -88,7 +88,7 @@ class LiveRun:
         await local.rig.start(scenario, self._record)
         self._config.write_text(local.aggregator_toml(), encoding="utf-8")
         self.aggregator = await AggregatorPipe.start(self._config, self._note_status)
-        await local.start_nodes(watched=min(scenario.fleet.command_nodes))
+        await local.start_nodes(watched=scenario.fleet.epoch_watchers)
         await local.ready(self.aggregator)
 
     async def play(self, progress: Callable[[float], None] | None = None) -> None:
@@ -115,8 +115,12 @@ class LiveRun:
         for site in local.rig.grounds.sites.values():
             site.advance(monotonic())
         tally = await local.tally()
-        watched = local.worker_of[min(local.fleet.command_nodes)]
-        epochs = [(at - self._began, epoch) for at, epoch in await watched.call(Nodes.take_epochs)]
+        epochs = []
+        for worker in dict.fromkeys(local.worker_of[name] for name in local.fleet.epoch_watchers):
+            epochs += [
+                (at - self._began, each) for at, each in await worker.call(Nodes.take_epochs)
+            ]
+        epochs.sort(key=itemgetter(0))
         return replace(
             result,
             trace=_in_order(result.trace, end_s),

@@ -32,12 +32,12 @@ class Nodes:
     def __init__(self) -> None:
         self.running: dict[str, NodeRuntime] = {}
         self._places: dict[str, tuple[NodeSettings, socket.socket]] = {}
-        self._watched = ""
+        self._watched: tuple[str, ...] = ()
         self._epochs: list[tuple[float, Epoch]] = []
         self._past = Tally()
 
     async def start(
-        self, nodes: list[tuple[NodeSettings, int]], log_level: str, watched: str = ""
+        self, nodes: list[tuple[NodeSettings, int]], log_level: str, watched: tuple[str, ...] = ()
     ) -> None:
         """Each node comes with its listening socket. The epochs of `watched` are kept."""
         configure_logging(log_level)
@@ -60,7 +60,7 @@ class Nodes:
         await runtime.start()
 
     def make_runtime(self, settings: NodeSettings, sock: socket.socket) -> NodeRuntime:
-        on_epoch = self._note_epoch if settings.id == self._watched else None
+        on_epoch = self._note_epoch if settings.id in self._watched else None
         simulated = [device.id for device in settings.devices]
         return NodeRuntime(settings, sock=sock, on_epoch=on_epoch, simulated=simulated)
 

@@ -29,7 +29,7 @@ class RunResult:
     statuses: list[tuple[float, FleetStatus]] = field(default_factory=list)
     """What the aggregator knew, whenever it changed."""
     epochs: list[tuple[float, Epoch]] = field(default_factory=list)
-    """As the first command node saw them."""
+    """As the root saw them, or under uniform weights, the first command node."""
     messages: int = 0
     """Between nodes, heartbeats aside."""
     heartbeats: int = 0

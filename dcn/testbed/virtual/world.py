@@ -158,7 +158,7 @@ class World:
             fleet.neighbours(spec.id),
             command_node=spec.id in fleet.command_nodes,
             now=now,
-            on_epoch=self._note_epoch if spec.id == min(fleet.command_nodes) else None,
+            on_epoch=self._note_epoch if spec.id in fleet.epoch_watchers else None,
         )
         for device in spec.devices:
             node.observe(device.id, self._source(device.id).read(self.network.now), now)

@@ -4,6 +4,7 @@ import random
 
 from dcn.devices.settings import DeviceSettings
 from dcn.fleet.model import Event, Fleet, FleetNode, Link, Scenario
+from dcn.protocol.messages import Down
 from dcn.protocol.settings import ProtocolSettings
 from dcn.protocol.site import SiteLimits
 from dcn.testbed.results.trace import all_rows, delivered_power, total_power
@@ -79,6 +80,9 @@ def extremes(steps, from_s):
 def faults_once_settled(scenario, settled_s):
     """What is wrong in the time after `settled_s`, and the world."""
     fleet, world = scenario.fleet, World(scenario)
+    world.run_until(settled_s)
+    world.downs = []
+    world.network.tap = lambda _, message: isinstance(message, Down) and world.downs.append(message)
     world.run_until(settled_s + WATCH_S)
     result, faults = world.result, []
     inverters = [device for device in fleet.devices if device.kind != "meter"]

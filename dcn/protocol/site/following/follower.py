@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from dcn.protocol.site.evidence import Evidence
-from dcn.protocol.site.following.gain import LEAST, Gain
+from dcn.protocol.site.following.gain import LEAST, Gain, could_give
 from dcn.protocol.site.following.obedience import TOLERANCE, Obedience
 from dcn.protocol.site.following.response import Response
 from dcn.protocol.site.model import TINY_KW, DeviceSpec, Reading
@@ -226,7 +226,8 @@ class Follower:
             low_kw = -math.inf if hidden else min(low_kw, reading.available_kw or 0.0)
         slack_kw = self._tolerance_kw(reading)
         off_kw = output_kw - min(max(output_kw, low_kw - slack_kw), high_kw + slack_kw)
-        # There must be time to correct a gain first.
+        if self.reliable and could_give(response.model_kw, output_kw):
+            off_kw = 0.0  # A correction of the gain has yet to be tried.
         patience_s = response.shape.lag_s if response.known else response.longest_dead_s
         if self.obedience.has_strayed(output_kw, off_kw, patience_s, now):
             self._give_up(output_kw, now)
@@ -241,6 +242,8 @@ class Follower:
         if reading.available_kw is not None:
             asked_kw = min(asked_kw, reading.available_kw)
         slack_kw = self._tolerance_kw(reading)
+        if could_give(asked_kw, reading.output_kw):
+            asked_kw = min(asked_kw, reading.output_kw, key=abs)  # It may only be weak.
         recovered = self.obedience.has_recovered(reading.output_kw, asked_kw, slack_kw)
         if recovered and not reading.refused:
             # It may have become slower, and the time that it was stuck is no dead time.

@@ -9,6 +9,11 @@ _REACH = 3.0
 looks like a large gain error near zero, and must not be scaled up to full power."""
 
 
+def could_give(asked_kw: float, given_kw: float) -> bool:
+    """Whether a gain that can be corrected would explain this."""
+    return asked_kw != 0 and LEAST <= given_kw / asked_kw <= MOST
+
+
 class Gain:
     __slots__ = ("_before", "_reach_kw", "_tried_kw", "value")
 
@@ -35,7 +40,7 @@ class Gain:
 
     def correct(self, asked_kw: float, given_kw: float) -> bool:
         """Say whether a gain can explain this. One correction must show before the next is made."""
-        if self.on_trial or not asked_kw or not LEAST <= given_kw / asked_kw <= MOST:
+        if self.on_trial or not could_give(asked_kw, given_kw):
             return False
         self._before, self._tried_kw = (self.value, self._reach_kw), given_kw
         self.value, self._reach_kw = given_kw / asked_kw, _REACH * abs(asked_kw)

@@ -114,9 +114,15 @@ class Response:
         if ceiling_kw is None:
             ceiling_kw = max(kw for _, kw in readings)
         inputs_kw = [min(kw, ceiling_kw) for kw in self._inputs_kw]
-        shape = Fit(self._times_s, inputs_kw, readings, self.longest_dead_s).best(
-            self.shape, slack_kw
-        )
+        shape = self._fit(inputs_kw, slack_kw)
+        if (
+            shape is None
+            and self._inputs_kw[0] > ceiling_kw
+            and 0 < readings[-1][1] < inputs_kw[-1]
+        ):
+            # Weak PV falls when its limit comes down to the sun, as if the sun had been stronger.
+            ceiling_kw *= inputs_kw[-1] / readings[-1][1]
+            shape = self._fit([min(kw, ceiling_kw) for kw in self._inputs_kw], slack_kw)
         self._fit_wait_s = min(max(2 * self._fit_wait_s, _REFIT_S[0]), _REFIT_S[1])
         if shape is None:
             del readings[: len(readings) // 2]  # Whatever disturbed it may be over.
@@ -169,6 +175,10 @@ class Response:
         dead_s = self.shape.dead_s and self.shape.dead_s + _TIMING_S
         since = self._model_at - (dead_s if self.known else self.longest_dead_s)
         return self._inputs_kw[bisect_right(self._times_s, since) + 1 :] or self._inputs_kw[-1:]
+
+    def _fit(self, inputs_kw: list[float], slack_kw: float) -> Shape | None:
+        fit = Fit(self._times_s, inputs_kw, self._readings, self.longest_dead_s)
+        return fit.best(self.shape, slack_kw)
 
     @property
     def _window_s(self) -> float:
