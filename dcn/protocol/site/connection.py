@@ -39,6 +39,14 @@ class Connection:
                 self._hybrids.append(Limits(group, -rated_kw, rated_kw))
         self.binds = self._limited or bool(self._hybrids)
 
+    def couple_hybrids(self) -> None:
+        """Tell each hybrid's PV what its battery is taking."""
+        for hybrid in self._hybrids:
+            feeds_kw = max(-sum(d.output_kw for d in hybrid.devices if d.spec.kind != "pv"), 0.0)
+            for device in hybrid.devices:
+                if device.spec.kind == "pv" and device.feeds_kw != feeds_kw:
+                    device.feeds_kw, device.calm = feeds_kw, False
+
     def narrow(self, ranges: dict[str, Range]) -> dict[str, Range]:
         for hybrid in self._hybrids:
             ranges = hybrid.narrow(ranges)

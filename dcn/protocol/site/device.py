@@ -33,6 +33,7 @@ class Device:
         "_told_at",
         "able",
         "calm",
+        "feeds_kw",
         "follower",
         "gain",
         "heard_at",
@@ -67,6 +68,8 @@ class Device:
         self.sunshine: Sunshine | None = None
         self.sun_kw = math.inf
         """The most that PV can give, as reported or estimated."""
+        self.feeds_kw = 0.0
+        """What a hybrid's battery is charging with. Its PV cannot be curtailed below that."""
         self.follower = Follower(spec)
         self.gain = self.follower.gain
         self._sharing = settings.sharing
@@ -229,6 +232,7 @@ class Device:
         elif spec.kind == "pv":
             most_kw = high_kw if reading.asleep else self._look_at_sun(reading, high_kw, now)
             self.sun_kw = most_kw = min(most_kw, high_kw)
+            least_kw = max(least_kw, min(self.feeds_kw, self.output_kw))
             if spec.ramp_kw_per_s:
                 # The others make room as fast as the offer grows, so it grows as the output can.
                 most_kw = max(self.able[1] + spec.ramp_kw_per_s * elapsed_s, self.output_kw)

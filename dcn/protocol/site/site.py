@@ -168,6 +168,7 @@ class Site:
             if reading.shared_kw != (last and last.shared_kw):
                 self._connection.find_hybrids()
                 news = True
+            self._connection.couple_hybrids()
             if writer.synced and (device.state != state or rescaled):
                 writer.refresh_at = now  # It may have lost the setpoint, or now misread it.
             replan = (
