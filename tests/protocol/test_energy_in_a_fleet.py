@@ -33,14 +33,15 @@ def waves(world):
 
 
 def test_a_steady_command_lasts_as_said_on_a_wave_in_ten_seconds():
-    batteries = fleet()
+    batteries = fleet(rated_kva=12)
     best_s = longest_s([(10, each.energy_kwh / 2) for each in batteries.devices], 120)
-    world = start(batteries, (0, 120))
+    world = start(batteries, (0, 120), Event(1, reactive_kvar=40))
     world.run_until(5)
     said_s = fleet_status(world).endurance_s
     for t_s in range(5, int(0.98 * best_s)):
         world.run_until(t_s)
         assert total_kw(world) == approx(120, abs=1.2), t_s
+        assert total_kvar(world) == approx(40, abs=0.1), t_s
     assert 0.9 * best_s <= said_s <= best_s
     assert waves(world) <= best_s / 10
 

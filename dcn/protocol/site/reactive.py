@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 from dcn.protocol.effects import Setpoint
 from dcn.protocol.settings import ProtocolSettings
-from dcn.protocol.sharing import KW_DIGITS
+from dcn.protocol.sharing import DRIFT_S, KW_DIGITS
 from dcn.protocol.site.device import Device
 from dcn.protocol.sums.reactive import NO_REACTIVE, Reactive
 from dcn.units import MAX_KW
@@ -95,7 +95,8 @@ class _Inverter:
 class Vars:
     def __init__(self, devices: Iterable[Device], settings: ProtocolSettings) -> None:
         self._devices = list(devices)
-        self._hold_s = settings.lease_s
+        self._hold_s = DRIFT_S + settings.lease_s
+        """Longer than the root takes to send a level for a new room."""
         self._inverters: list[_Inverter] = []
         """Only those that have a rating or measure vars, so that other sites do no work here."""
         self._inverter_of: dict[str, _Inverter] = {}

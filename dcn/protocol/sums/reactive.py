@@ -8,13 +8,15 @@ import math
 from dataclasses import dataclass
 
 from dcn.protocol.bounds import Power, Width
-from dcn.protocol.sharing import KW_DIGITS
+from dcn.protocol.sharing import DRIFT_S, KW_DIGITS
 
 RESHARE_S = 3.0
 """How long a right total that is shared by old rooms waits for a wave that is going anyway.
 Longer than the 2 s between the samples of a regulation signal."""
 _TOLERANCE = 5e-4
 """Of the room. Less is not worth a message."""
+_DRIFT = 0.01
+"""Of the room. Sharing anew by less waits as drifting batteries do, which are its usual cause."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,10 +61,13 @@ class Reactive:
             return math.inf
         if self._differ(self.given_kvar, self.kvar_at(right)):
             return 0.0
-        return RESHARE_S if self._differ(self.kvar_at(level), self.kvar_at(right)) else math.inf
+        moved = (self.kvar_at(level), self.kvar_at(right))
+        if self._differ(*moved, _DRIFT):
+            return RESHARE_S
+        return DRIFT_S if self._differ(*moved) else math.inf
 
-    def _differ(self, one_kvar: float, other_kvar: float) -> bool:
-        return abs(one_kvar - other_kvar) > _TOLERANCE * max(self.inject_kvar, self.absorb_kvar)
+    def _differ(self, one_kvar: float, other_kvar: float, share: float = _TOLERANCE) -> bool:
+        return abs(one_kvar - other_kvar) > share * max(self.inject_kvar, self.absorb_kvar)
 
 
 NO_REACTIVE = Reactive()

@@ -7,6 +7,7 @@ from pytest import approx
 
 from dcn.protocol.effects import Dispatch
 from dcn.protocol.settings import ProtocolSettings
+from dcn.protocol.sharing import DRIFT_S
 from dcn.protocol.site import DeviceSpec, Reading, Site, SiteLimits
 from dcn.protocol.sums.reactive import RESHARE_S
 
@@ -115,7 +116,7 @@ def test_if_no_new_level_comes_the_old_one_applies_to_the_new_room():
     rig.serve(0, 0.5)
     assert rig.serve(8, 0.5)["a"] == 5
     rig.read("a", 8)
-    assert rig.wait(10)["a"] == approx(3)
+    assert rig.wait(DRIFT_S + 10)["a"] == approx(3)
 
 
 @pytest.mark.parametrize("fallback", ["zero", "hold", "release"])
