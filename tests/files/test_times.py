@@ -6,6 +6,7 @@ from datetime import timedelta
 import pytest
 
 from dcn.errors import InputError
+from dcn.files.series.options import SeriesSettings
 from dcn.files.series.reader import Gap
 
 FIRST = datetime.datetime(2024, 3, 4, 23)
@@ -141,6 +142,8 @@ def test_select(read, capsys):
     assert list(read(text, select="zone=North, product=down").values) == [0.1, 1.1, 2.1]
     assert list(read(text, select="2=south, far").values) == [0.2, 1.2, 2.2]
     assert list(read(text, select={"product": "down"}).values) == [0.1, 1.1, 2.1]
+    validated = SeriesSettings(file="any", select="product=down").model_dump()["select"]
+    assert list(read(text, select=validated).values) == [0.1, 1.1, 2.1]
     assert capsys.readouterr().err == ""
     with pytest.raises(InputError, match="no row with 'east', only 'north', 'south, far'"):
         read(text, select="zone=east")

@@ -23,6 +23,8 @@ def _column(given: object) -> object:
 
 
 def _selection(given: object) -> Selection:
+    if isinstance(given, tuple):
+        given = dict(given)
     if isinstance(given, Mapping):
         pairs = [(str(name), "=", str(value)) for name, value in given.items()]
     else:
