@@ -19,10 +19,12 @@ from dcn.node.links.revoked import Revoked
 
 try:
     from cryptography import x509
-    from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
-    from cryptography.hazmat.primitives import hashes, serialization
+    from cryptography.exceptions import InvalidSignature
+    from cryptography.hazmat.primitives import hashes
     from cryptography.hazmat.primitives.asymmetric import ec
     from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
+
+    from dcn.provision import pem
 except ImportError as error:
     raise MissingExtraError("Making certificates", "tools") from error
 
@@ -39,8 +41,6 @@ VALID_DAYS = 730
 AUTHORITY_DAYS = 30 * 365
 # X.509's bound on a common name.
 MAX_ID_BYTES = 64
-# A Pi has no clock battery and may boot at any past date, so every past date is valid.
-_VALID_FROM = datetime(1970, 1, 1, tzinfo=UTC)
 _EARLIEST_PLAUSIBLE = datetime(2025, 1, 1, tzinfo=UTC)
 
 
@@ -72,12 +72,14 @@ class Authority:
         )
         if cls.exists(directory):
             raise refusal
-        key = _new_key()
+        key = pem.new_key()
         # The suffix keeps two fleets' authorities apart, in error messages too.
         common_name = f"dcn fleet CA {secrets.token_hex(4)}"
         name = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, common_name)])
         expires = _now() + timedelta(days=AUTHORITY_DAYS)
-        certificate = _builder(name, name, key, expires, authority=True).sign(key, hashes.SHA256())
+        certificate = pem.builder(name, name, key, expires, authority=True).sign(
+            key, hashes.SHA256()
+        )
         directory.mkdir(mode=0o700, parents=True, exist_ok=True)
         try:
             # Exclusive, so that of two runs at once only one wins.
@@ -86,8 +88,8 @@ class Authority:
             )
         except FileExistsError:
             raise refusal from None
-        _fill(descriptor, _key_pem(key))
-        write_file(directory / CA_FILE, _pem(certificate))
+        _fill(descriptor, pem.encode_key(key))
+        write_file(directory / CA_FILE, pem.encode_certificate(certificate))
         return cls(directory, certificate, key)
 
     @staticmethod
@@ -103,8 +105,8 @@ class Authority:
                     f"{directory}: not a certificate authority, as it has no {name}; "
                     "`dcn ca create` makes one"
                 )
-        certificate = _read_certificate(directory / CA_FILE)
-        key = _read_key(directory / CA_KEY_FILE)
+        certificate = pem.read_certificate(directory / CA_FILE)
+        key = pem.read_key(directory / CA_KEY_FILE)
         if key.public_key() != certificate.public_key():
             raise InputError(f"{directory / CA_KEY_FILE}: not the key of {directory / CA_FILE}")
         return cls(directory, certificate, key)
@@ -128,13 +130,13 @@ class Authority:
         # Anyone can fetch a node's certificate, so a key that may be lost must never get another.
         may_be_lost = self._revoked.generation(role, id) and not (held and key_matches(out_dir))
         if (out_dir / KEY_FILE).exists() and not may_be_lost:
-            key = _read_key(out_dir / KEY_FILE)
+            key = pem.read_key(out_dir / KEY_FILE)
         else:
-            key = _new_key()
-            write_file(out_dir / KEY_FILE, _key_pem(key), private=True)
+            key = pem.new_key()
+            write_file(out_dir / KEY_FILE, pem.encode_key(key), private=True)
         certificate = self._sign(id, role, key, expires)
         self.share(out_dir)
-        write_file(out_dir / CERTIFICATE_FILE, _pem(certificate))
+        write_file(out_dir / CERTIFICATE_FILE, pem.encode_certificate(certificate))
         return Identity(id, role, certificate.not_valid_after_utc)
 
     def renew(self, out_dir: Path | str, *, days: float = VALID_DAYS) -> Identity:
@@ -164,11 +166,11 @@ class Authority:
         return True
 
     def _trust_file(self) -> bytes:
-        return self._revoked.text.encode() + _pem(self._certificate)
+        return self._revoked.text.encode() + pem.encode_certificate(self._certificate)
 
     def _check_copy(self, path: Path) -> Revoked:
         """The list in a copy of our `ca.pem`, which must hold nothing that ours does not."""
-        if _read_certificate(path) != self._certificate:
+        if pem.read_certificate(path) != self._certificate:
             raise InputError(f"{path}: not the authority in {self.directory}")
         theirs = Revoked.read(path)
         if theirs | self._revoked != self._revoked:
@@ -200,7 +202,7 @@ class Authority:
     def identify(self, out_dir: Path | str) -> Identity:
         """Whose certificate a folder holds. One that this authority did not sign is refused."""
         path = Path(out_dir) / CERTIFICATE_FILE
-        certificate = _read_certificate(path)
+        certificate = pem.read_certificate(path)
         try:
             certificate.verify_directly_issued_by(self._certificate)
         except (ValueError, TypeError, InvalidSignature):
@@ -229,7 +231,7 @@ class Authority:
             uses.append(ExtendedKeyUsageOID.SERVER_AUTH)
         signer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key())
         return (
-            _builder(subject, self._certificate.subject, key, expires, authority=False)
+            pem.builder(subject, self._certificate.subject, key, expires, authority=False)
             .add_extension(x509.ExtendedKeyUsage(uses), critical=False)
             .add_extension(signer, critical=False)
             .sign(self._key, hashes.SHA256())
@@ -247,8 +249,8 @@ def key_matches(out_dir: Path) -> bool:
     """Whether a folder holds the key of its certificate."""
     if not (out_dir / KEY_FILE).exists():
         return False
-    certificate = _read_certificate(out_dir / CERTIFICATE_FILE)
-    return _read_key(out_dir / KEY_FILE).public_key() == certificate.public_key()
+    certificate = pem.read_certificate(out_dir / CERTIFICATE_FILE)
+    return pem.read_key(out_dir / KEY_FILE).public_key() == certificate.public_key()
 
 
 def write_file(path: Path, content: bytes, *, private: bool = False, durable: bool = False) -> None:
@@ -280,74 +282,3 @@ def _now() -> datetime:
             "early; set the date first"
         )
     return now
-
-
-def _builder(
-    subject: x509.Name,
-    issuer: x509.Name,
-    key: ec.EllipticCurvePrivateKey,
-    expires: datetime,
-    *,
-    authority: bool,
-) -> x509.CertificateBuilder:
-    usage = x509.KeyUsage(
-        digital_signature=not authority,
-        content_commitment=False,
-        key_encipherment=False,
-        data_encipherment=False,
-        key_agreement=False,
-        key_cert_sign=authority,
-        crl_sign=authority,
-        encipher_only=False,
-        decipher_only=False,
-    )
-    return (
-        x509.CertificateBuilder()
-        .subject_name(subject)
-        .issuer_name(issuer)
-        .public_key(key.public_key())
-        .serial_number(x509.random_serial_number())
-        .not_valid_before(_VALID_FROM)
-        .not_valid_after(expires)
-        .add_extension(x509.BasicConstraints(authority, 0 if authority else None), critical=True)
-        .add_extension(usage, critical=True)
-        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), critical=False)
-    )
-
-
-def _new_key() -> ec.EllipticCurvePrivateKey:
-    return ec.generate_private_key(ec.SECP256R1())
-
-
-def _pem(certificate: x509.Certificate) -> bytes:
-    return certificate.public_bytes(serialization.Encoding.PEM)
-
-
-def _key_pem(key: ec.EllipticCurvePrivateKey) -> bytes:
-    return key.private_bytes(
-        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-    )
-
-
-def _read(path: Path) -> bytes:
-    try:
-        return path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-
-
-def _read_certificate(path: Path) -> x509.Certificate:
-    try:
-        return x509.load_pem_x509_certificate(_read(path))
-    except ValueError:
-        raise InputError(f"{path}: not a PEM certificate") from None
-
-
-def _read_key(path: Path) -> ec.EllipticCurvePrivateKey:
-    try:
-        key = serialization.load_pem_private_key(_read(path), password=None)
-    except (ValueError, TypeError, UnsupportedAlgorithm):
-        raise InputError(f"{path}: not a PEM private key without a password") from None
-    if not isinstance(key, ec.EllipticCurvePrivateKey):
-        raise InputError(f"{path}: not an elliptic-curve key")
-    return key

@@ -11,7 +11,7 @@ from dcn.protocol.messages import NO_COMMAND, Key
 from dcn.protocol.node import Node
 from dcn.testbed.chaos.doubt import Culprit, Doubt
 from dcn.testbed.chaos.fleets import slowness_s
-from dcn.testbed.chaos.totals import Totals
+from dcn.testbed.chaos.totals import FOLLOWS_WITHIN, Totals
 from dcn.testbed.chaos.truth import parts, require
 from dcn.testbed.virtual.world import AGGREGATOR, World
 
@@ -142,6 +142,10 @@ class CheckedWorld(World):
         self.doubt.measure()
         if after.black_start:
             self.doubt.rebuild()
+        at_s = self.network.now
+        if self.scenario.fleet.protocol.weights == "tree" and self.doubt.is_reported(at_s):
+            due_s = at_s + FOLLOWS_WITHIN * self.doubt.crossing_s
+            self.network.at(due_s, self._check_followed, after.key, self.doubt.sure(at_s))
         self._issued[after.sequence] = Issued(order, self.network.now, after.power_kw, deltas)
 
     def _after_aggregator(self, setpoints: list[Setpoint]) -> None:
@@ -198,6 +202,12 @@ class CheckedWorld(World):
             live = issued.power_kw is not None and self.network.now < ends_s
             if not live:
                 self._require(False, f"{name} serves a command that has ended")
+
+    def _check_followed(self, key: Key, intact: frozenset[str]) -> None:
+        """Whatever is being mended elsewhere, a command is not held up on a path that is intact."""
+        if self.doubt.is_reported(self.network.now):
+            for name in sorted(intact & self.doubt.sure(self.network.now)):
+                self._require(self.nodes[name].commands.key >= key, f"{name} is late for a command")
 
     def _check_fallback(self, name: str, overdue_s: float) -> None:
         node, host = self.nodes.get(name), self.network.hosts[name]

@@ -8,8 +8,10 @@ from dcn.testbed.chaos.fleets import slowness_s
 from dcn.testbed.chaos.truth import Power, Span, require
 from dcn.testbed.virtual.world import AGGREGATOR, World
 
-_COMMAND_CROSSINGS = 2 * 1.25
-"""A command may climb to the root before it comes down, each in 1.25 of the fastest time."""
+FOLLOWS_WITHIN = 1.25
+"""Of the time that a message needs to reach a node."""
+_COMMAND_CROSSINGS = 2 * FOLLOWS_WITHIN
+"""A command that the aggregator cannot give to the root must climb to it before it comes down."""
 _TIMERS_END_LEASES = (0.7, 1.0)
 """After a loss. Nobody can know just when in this span a lost node's inverters stop."""
 _SLOW_RESIDUE = 0.02
