@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from aggregator.cli import main as aggregator_main
 from dcn.cli import main
 from dcn.devices.maps.register_map import load_register_map
 from dcn.settings.aggregator import load_aggregator
@@ -64,21 +65,24 @@ def test_nothing_secret_or_local_is_stored():
         assert not any(word in content for word in (b"PRIVATE KEY", b"/tmp/", b"/home/")), path
 
 
-async def test_the_journal_keeps_every_row_and_request_id(tmp_path):
+async def test_the_journal_keeps_every_row_and_request_id(tmp_path, capsys):
     shutil.copy(STORED / "journal.sqlite", tmp_path)
     port = one_node_fleet(tmp_path, "retention_days = 36500")
 
     async def aggregator(*words):
         return await TODAY.run(tmp_path, "-m", "aggregator", *words, *CONFIG)
 
-    async def every_row_is_there():
+    def every_row_is_there():
         for table in ("commands", "totals"):
             then = rows((STORED / f"{table}.csv").read_text())
-            now = rows(await aggregator("export", table), len(then[0]) + 1)
+            assert (
+                aggregator_main(["export", table, "--config", f"{tmp_path}/aggregator.toml"]) == 0
+            )
+            now = rows(capsys.readouterr().out, len(then[0]) + 1)
             assert len(then) > 2
             assert [row for row in then if row not in now] == []
 
-    await every_row_is_there()
+    every_row_is_there()
     async with (
         TODAY.running(tmp_path, "-m", "dcn", "run", "node.toml"),
         TODAY.running(tmp_path, "-m", "aggregator", "serve", *CONFIG) as service,
@@ -89,4 +93,4 @@ async def test_the_journal_keeps_every_row_and_request_id(tmp_path):
         assert json.loads(await aggregator("status", "--json"))["command_kw"] == 7
         service.terminate()
         await service.wait()
-    await every_row_is_there()
+    every_row_is_there()

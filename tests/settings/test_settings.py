@@ -46,7 +46,11 @@ WIRED = DEVICE + 'address = "127.0.0.1:502"\n'
         (NEIGHBOUR.replace('"b"', '"a"'), 3, "its own neighbour"),
         (NEIGHBOUR.replace('"b"', '"@1"'), 3, "marks an aggregator"),
         (NEIGHBOUR.replace('"b"', f'"{"x" * 65}"'), 3, "longer than 64"),
-        ("neighbours = [\n{ id = 'b', address = 'localhost' },\n{ id = 'c' },\n]", 4, "is missing"),
+        (
+            "neighbours = [\n{ id = 'b', address = 'localhost' },\n{ address = 'x' },\n]",
+            4,
+            "is missing",
+        ),
         (DEVICE + DEVICE, 7, "duplicate id 'd'"),
         (WIRED + WIRED.replace('"d"', '"e"'), 11, "both unit 1"),
         (DEVICE + "min_kw = 6", 2, "above rated_kw"),

@@ -115,12 +115,15 @@ async def test_a_new_connection_replaces_the_old():
 async def test_a_full_send_queue_ends_the_link_and_is_discarded():
     async with pair() as (a, m):
         batch, sent = numbered(100, padding=60), 0
-        # The loop never turns, so the other end reads nothing.
+        reader, writer = a.links.open["m"]._transport, m.links.open["a"]
+        reader.pause_reading()
         while "a" in m.links.open:
             m.send("a", *batch)
             sent += len(batch)
             assert sent < 20_000
         assert "send queue is full" in m.errors[0]
+        await until(lambda: writer not in m.links._sockets)
+        reader.resume_reading()
         await until(lambda: len(a.events) == 3)
         size = len(encode(batch[0]))
         assert (sent - len(a.messages)) * size > 0.9 * limits.SEND_QUEUE_BYTES
