@@ -32,11 +32,15 @@
           path: "{{ dcn_wheel }}"
           follow: true
         register: wheel
-        failed_when: not wheel.stat.isreg | default(false)
         when: dcn_wheel is defined
         delegate_to: localhost
         become: false
         run_once: true
+
+      - name: Refuse a wheel that is not there
+        ansible.builtin.fail:
+          msg: "{{ dcn_wheel }}: no such wheel. Give its full path."
+        when: dcn_wheel is defined and not (wheel.stat.isreg | default(false) and dcn_wheel.endswith('.whl'))
 
       - name: See whether this machine already runs it
         ansible.builtin.copy: &note
