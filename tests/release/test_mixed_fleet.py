@@ -15,6 +15,7 @@ from dcn.devices.settings import DeviceSettings
 from dcn.plant.physics import Plant
 from dcn.plant.server import InverterServer
 from dcn.protocol.settings import ProtocolSettings
+from dcn.provision.certificates import Authority
 from tests.node.support import Operator, until
 from tests.release.rig import RELEASE, TODAY, free_ports, unpack_release
 
@@ -60,6 +61,13 @@ class Ring:
         for name, lines in tables.items():
             (self.folder / name).write_text("\n".join(lines) + "\n")
         await release.run(self.folder, "-m", "dcn", "provision", "fleet.toml", "--out", "out")
+        # One site has been replaced since, so every ca.pem has a list of the revoked.
+        out = self.folder / "out"
+        authority = Authority.load(out / "ca")
+        authority.revoke("c", "node")
+        authority.issue("c", "node", out / "nodes/c")
+        for bundle in (out / "aggregator", *out.glob("nodes/*")):
+            authority.share(bundle)
         for file in self.folder.glob("out/nodes/*/node.toml"):
             file.write_text(re.sub(r"health = .*\n", "", file.read_text()))
 

@@ -112,7 +112,7 @@ class Dialler:
             sock = await self._destination.connect(limits.HANDSHAKE_S)
             timer.cancel()
             return await self._greet(sock)
-        except OSError as error:
+        except (OSError, ValueError) as error:
             return Failure(addresses.describe(error))
         finally:
             timer.cancel()
