@@ -14,15 +14,21 @@ from dcn.testbed.results.summary import summarise
 from dcn.testbed.virtual.world import run_virtual
 
 SIGNAL = Path(__file__).resolve().parents[2] / "shared/data/signals/pjm_regd_selftest.csv"
+BASE_KW, BAND_KW = 2000, 1500
 RESPONSE_S = 1.0
 TARGET = 0.97
+
+
+def regd() -> Signal:
+    settings = SignalSettings(file=SIGNAL, column="RegDTest", base_kw=BASE_KW, band_kw=BAND_KW)
+    return load_signal(settings)
 
 
 def measure(quick: bool) -> list[Figure]:
     name, target = "Score on PJM's RegD test, 1 s inverters", f"≥ {TARGET}"
     if not SIGNAL.is_file():
         return [Figure(name, "not measured: ../shared/data is absent", target=target)]
-    signal = load_signal(SignalSettings(file=SIGNAL, column="RegDTest", base_kw=2000, band_kw=1500))
+    signal = regd()
     duration_s = 600.0 if quick else signal.series.duration_s
     fleet = load_fleet(example_path("paper") / "fleet.toml", weights="tree")
     slow = {"simulation": SimulationSettings(response_s=RESPONSE_S)}
