@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping
 
 from dcn.protocol.effects import Dispatch, Offer
-from dcn.protocol.sharing import Range, Sharing, device_range
+from dcn.protocol.settings import Sharing
+from dcn.protocol.sharing import Range, device_range
 from dcn.protocol.site.connection import Connection
 from dcn.protocol.site.cover import trim_kw
 from dcn.protocol.site.device import Device

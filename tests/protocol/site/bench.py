@@ -1,11 +1,14 @@
 """Sites and plants on a stepped clock, with the closed-form answer in place of the consensus."""
 
+from dataclasses import replace
+
 from dcn.devices.settings import DeviceSettings
 from dcn.plant.physics import Plant
 from dcn.protocol.effects import Dispatch
 from dcn.protocol.settings import ProtocolSettings
 from dcn.protocol.sharing import add_ranges
 from dcn.protocol.site import Site, SiteLimits
+from dcn.protocol.sums.delivery import Delivery
 
 TICKS_PER_S = 4
 
@@ -25,18 +28,19 @@ def hidden_pv(name="pv", kw=10, response_s=1, **more):
 class Bench:
     """Each argument is one site's devices. `limits` apply to the first site."""
 
-    def __init__(self, *sites, limits=None, sun=1000, **protocol):
+    def __init__(self, *sites, limits=None, sun=1000, inverter=None, **protocol):
         self.settings = ProtocolSettings(**protocol)
         self.now, self.mode, self.command_kw = 0.0, "undecided", 0.0
         self.plants = {d.id: Plant(d, 0.0, sun) for devices in sites for d in devices}
         self.sites, self.site_of = [], {}
         for devices in sites:
             own = SiteLimits(**(limits if limits and not self.sites else {}))
-            self.sites.append(Site([d.spec() for d in devices], own, self.settings, 0.0))
+            specs = [replace(d.spec(), inverter=inverter) for d in devices]
+            self.sites.append(Site(specs, own, self.settings, 0.0))
             self.site_of |= {d.id: self.sites[-1] for d in devices}
         self.silent, self.distort = set(), {}
         self.writes, self.offers = [], 0
-        self._applied = None
+        self._applied, self._trim = None, 0.0
         self.run(0.25)
 
     def serve(self, command_kw, seconds=5):
@@ -84,13 +88,14 @@ class Bench:
         return [(t, kw) for t, device, kw in self.writes if device == name and t >= since]
 
     def _dispatch(self):
+        trim = sum((site.delivery for site in self.sites), Delivery()).trim
         state = (self.mode, self.command_kw, [site.offer for site in self.sites])
-        if state != self._applied:
+        if state != self._applied or trim != self._trim:
             self.offers += self._applied is not None and state[2] != self._applied[2]
-            self._applied = state
+            self._applied, self._trim = state, trim
             level = add_ranges(site.offer.total for site in self.sites).level_for(self.command_kw)
             for site in self.sites:
-                site.apply(Dispatch(self.mode, level, site.offer), self.now)
+                site.apply(Dispatch(self.mode, level, site.offer, trim), self.now)
 
 
 def totals(history):

@@ -14,6 +14,17 @@ LAST_CHANGE_S = 100
 WATCH_S = 100
 
 
+def chain(weights, devices, *events):
+    names = [device.id for device in devices]
+    fleet = Fleet(
+        {device.id: FleetNode(device.id, (device,)) for device in devices},
+        tuple(map(Link, names, names[1:])),
+        (names[0],),
+        ProtocolSettings(weights=weights, diameter=len(names) - 1, tolerance=0.001),
+    )
+    return World(Scenario(fleet, 1000, events=events))
+
+
 def draw_device(rng, name, kind, hidden):
     def sometimes(value, otherwise=0):
         return value if rng.random() < 0.4 else otherwise
@@ -100,9 +111,9 @@ def faults_once_settled(scenario, settled_s):
         for d in inverters
         if d.kind == "battery" and min(map(abs, spans[d.id])) > 0.011 * d.rated_kw
     }
-    if len(ways) > 1 and fleet.protocol.sharing != "proportional":
-        if not any(node.site != SiteLimits() for node in fleet.nodes.values()):
-            faults.append(f"one battery charges another: {spans}")
+    # A site's limit may need one battery to charge whatever the others do.
+    if len(ways) > 1 and all(node.site == SiteLimits() for node in fleet.nodes.values()):
+        faults.append(f"one battery charges another: {spans}")
     for node in fleet.nodes.values():
         ids = {device.id for device in node.devices} & fleet.measured
         low_kw, high_kw = extremes(total_power(all_rows(result), ids), settled_s)
@@ -111,7 +122,9 @@ def faults_once_settled(scenario, settled_s):
             faults.append(f"{node.id} exports {high_kw} kW, past {node.site}")
         if -low_kw > (node.site.import_limit_kw or 1e9) + slack_kw:
             faults.append(f"{node.id} imports {-low_kw} kW, past {node.site}")
-        states = {each.id: each.state for each in world.nodes[node.id].site.status(world.network.now)}
+        states = {
+            each.id: each.state for each in world.nodes[node.id].site.status(world.network.now)
+        }
         if set(states.values()) != {"ok"}:
             faults.append(f"{states}")
     return faults, world

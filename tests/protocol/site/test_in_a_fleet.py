@@ -3,23 +3,11 @@
 import pytest
 from pytest import approx
 
-from dcn.fleet.model import Event, Fleet, FleetNode, Link, Scenario
-from dcn.protocol.settings import ProtocolSettings
-from dcn.testbed.virtual.world import World
+from dcn.fleet.model import Event
 from tests.protocol.site.bench import battery, hidden_pv
+from tests.protocol.site.mixes import chain
 
 both_weights = pytest.mark.parametrize("weights", ["tree", "uniform"])
-
-
-def chain(weights, devices, *events):
-    names = [device.id for device in devices]
-    fleet = Fleet(
-        {device.id: FleetNode(device.id, (device,)) for device in devices},
-        tuple(map(Link, names, names[1:])),
-        (names[0],),
-        ProtocolSettings(weights=weights, diameter=len(names) - 1, tolerance=0.001),
-    )
-    return World(Scenario(fleet, 1000, events=events))
 
 
 def outputs_at(world, t_s):

@@ -189,8 +189,9 @@ class Follower:
     def _weigh(self, hidden: Hidden | None, now: float) -> None:
         """Learn how exactly it follows."""
         response, gain, evidence, spec = self.response, self.gain, self._evidence, self._spec
-        asked_kw, doubt_kw = response.model_kw, response.doubt_kw(now)
+        asked_kw = response.model_kw
         error_kw = self._output_kw - gain.gives_kw(asked_kw)
+        doubt_kw = response.doubt_kw(error_kw, now)
         if doubt_kw <= evidence.floor_kw:
             evidence.hear(error_kw)
             exact = abs(self._output_kw - asked_kw) <= _PERFECT * spec.scale_kw < abs(error_kw)

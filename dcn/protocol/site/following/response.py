@@ -151,15 +151,17 @@ class Response:
             from_s, index = until_s, index + 1
         return min(kw, self._ceiling_kw)
 
-    def doubt_kw(self, now: float) -> float:
-        """How far the model may be from a device that does follow."""
+    def doubt_kw(self, error_kw: float, now: float) -> float:
+        """How far a device that does follow may be from the model, on the side of this error."""
         dead_s, lag_s = self.shape
         first = bisect_right(self._times_s, now - dead_s - _TIMING_S)
         last = bisect_right(self._times_s, now - dead_s + _TIMING_S)
         goals_kw = self._inputs_kw[first : last + 1]
         doubt_kw = (max(goals_kw) - min(goals_kw)) / max(lag_s, 1.0)
         if lag_s:
-            doubt_kw += _LAG_ERROR * abs(min(goals_kw[-1], self._ceiling_kw) - self.model_kw)
+            # One with a ramp of its own arrives while a lag is still far off.
+            left_kw = min(goals_kw[-1], self._ceiling_kw) - self.model_kw
+            doubt_kw += abs(left_kw) * (1.0 if left_kw * error_kw > 0 else _LAG_ERROR)
         return doubt_kw
 
     def span_kw(self, now: float) -> tuple[float, float]:
