@@ -5,7 +5,7 @@ import secrets
 from dataclasses import dataclass
 from typing import Annotated, Literal, NamedTuple
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from dcn.errors import DcnError, InputError
 from dcn.protocol.bounds import MAX_COUNT
@@ -30,6 +30,8 @@ IfSequence = Annotated[
         le=MAX_COUNT,
         description="Refuse the order unless the status has this `sequence`. 0 stands for null.",
     ),
+    # JSON has one kind of number, and some writers give every one a point.
+    BeforeValidator(lambda n: int(n) if isinstance(n, float) and n.is_integer() else n),
 ]
 PowerKw = Annotated[
     float, Field(ge=-MAX_POWER_KW, le=MAX_POWER_KW, description="Positive is generation.")

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from time import monotonic
 from typing import TextIO
 
+from aggregator.clocks import uptime_s
 from aggregator.orders import Order, OvertakenError, Receipt, Send, UnreachableError
 from aggregator.reach.access import Access
 from dcn.files.series.signal import Signal
@@ -31,14 +32,16 @@ class Tally:
 
 
 class Player:
-    """Every time is counted from one start, so a late sample never delays the next."""
+    """Every time is counted from one start, so neither a late sample nor a machine that has
+    slept delays the next.
+    """
 
     def __init__(
         self, access: Access, signal: Signal, duration_s: float, tell: Callable[[str], None]
     ) -> None:
         self._access, self._signal, self._tell = access, signal, tell
         self._duration_s = duration_s
-        self._start = monotonic()
+        self._start = uptime_s()
         self._sequence: int | None = None
         """Of the fleet's command, when it was last known to be no one else's."""
         self._own_kw: list[float | None] = [math.nan]
@@ -48,14 +51,14 @@ class Player:
 
     @property
     def elapsed_s(self) -> float:
-        return min(monotonic() - self._start, self._duration_s)
+        return min(uptime_s() - self._start, self._duration_s)
 
     def power_at(self, t_s: float) -> float:
         return round(self._signal.base_kw + self._signal.band_kw * self._signal.series.at(t_s), 6)
 
     async def _sleep_until(self, t_s: float) -> None:
         # Timers count whole milliseconds, and may ring early.
-        while (left_s := self._start + t_s - monotonic()) > 0:
+        while (left_s := self._start + t_s - uptime_s()) > 0:
             await asyncio.sleep(max(left_s, 0.001))
 
     async def play(self) -> None:
@@ -126,7 +129,7 @@ class Player:
             if record:
                 delivered = "" if fleet.delivered_kw is None else f"{fleet.delivered_kw:.3f}"
                 record = self._write(record, f"{t_s:.3f},{self.power_at(t_s):.3f},{delivered}\n")
-            tick = max(tick + 1, math.ceil((monotonic() - self._start) / tick_s))
+            tick = max(tick + 1, math.ceil((uptime_s() - self._start) / tick_s))
 
     def _write(self, record: TextIO, row: str) -> TextIO | None:
         try:

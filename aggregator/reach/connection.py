@@ -91,6 +91,9 @@ class Connection:
             return
         await self._links.close()
         self._start_afresh()
+        if not any(node in old.command_nodes for node in settings.command_nodes):
+            # It may be another fleet altogether.
+            self.memory = None
         self._links = Links(self, policy, self.pump.wake)
         await self.__aenter__()
 

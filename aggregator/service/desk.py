@@ -94,9 +94,12 @@ class Desk:
                 self._ends_s = checkpoint.time_s + memory.command.hold_s
 
     async def reload(self, settings: AggregatorSettings) -> None:
+        command = self.connection.command()
         await self.connection.reload(settings)
         self.fleet_id = fleet_id(settings)
         self.recorder.retention_days = settings.service.retention_days
+        if command and self.connection.memory:
+            self._save(command)
 
     def alive(self) -> bool:
         return self.connection.pump.keeping_up(_STUCK_S)

@@ -125,7 +125,7 @@ async def test_a_command_that_was_held_up_yields_to_a_later_one(fleet, tmp_path)
 def test_an_order_can_ask_that_nobody_came_between(fleet, new_service, tmp_path):
     service = new_service(fleet.config(tmp_path)).start()
     first = service.send(1)["sequence"]
-    service.send(2, if_sequence=first)
+    service.send(2, if_sequence=float(first))
     refused = service.http.post("api/v1/command", json={"power_kw": 3, "if_sequence": first})
     assert refused.status_code == 409
     assert service.fleet()["command_kw"] == 2
