@@ -149,11 +149,15 @@ class CheckedWorld(World):
         self._issued[after.sequence] = Issued(order, self.network.now, after.power_kw, deltas)
 
     def _after_aggregator(self, setpoints: list[Setpoint]) -> None:
-        statuses = self.result.statuses
-        known = len(statuses)
-        super()._after_aggregator(setpoints)
-        if len(statuses) > known > 0:
-            self.totals.check_count(statuses[-1][1])
+        """A double count may last for one report, so each is read while a node is on the move."""
+        now = self.network.now
+        if self.waiting:
+            super()._after_aggregator(setpoints)
+        if not now or self.aggregator is None:
+            return  # At 0 s the world is still being built.
+        if self.doubt.excused(now) and self.doubt.is_reported(now):
+            clock = self.network.hosts[AGGREGATOR].clock(now)
+            self.totals.check_count(self.aggregator.status(clock))
 
     def _write(self, setpoints: list[Setpoint]) -> None:
         for setpoint in setpoints:
@@ -211,11 +215,16 @@ class CheckedWorld(World):
 
     def _check_fallback(self, name: str, overdue_s: float) -> None:
         node, host = self.nodes.get(name), self.network.hosts[name]
-        may_be_released = node is None or host.paused or node.dispatch.mode == "released"
+        released = node is not None and node.dispatch.mode == "released"
         for plant in self.totals.power.plants([name]):
             device, setpoint_kw = plant.device, plant.setpoint_kw
-            safe = may_be_released if setpoint_kw is None else setpoint_kw == 0
-            if not safe and not (device.ramp_kw_per_s and overdue_s < slowness_s(device)):
+            if setpoint_kw is None:
+                safe = released or node is None or host.paused
+            else:
+                # A ramp leads down to the fallback, and up again once the command has ended.
+                ramping = device.ramp_kw_per_s and (released or overdue_s < slowness_s(device))
+                safe = setpoint_kw == 0 or bool(ramping)
+            if not safe:
                 self._require(False, f"{device.id} is cut off, and still at {setpoint_kw} kW")
 
     def _is_doubled(self) -> bool:

@@ -100,7 +100,7 @@ class Totals:
     def check_count(self, status: FleetStatus) -> None:
         """No node is counted twice, even for an instant. Uniform weights count as they settle."""
         world, doubt, now = self._world, self._doubt, self._world.network.now
-        if not doubt.is_reported(now) or not (self._protocol.weights == "tree" or status.settled):
+        if self._protocol.weights == "uniform" and not status.settled:
             return
         most = doubt.sure(now) | doubt.excused(now)
         twice = "a node is counted twice, or after it has gone"
