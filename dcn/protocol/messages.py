@@ -11,6 +11,7 @@ from pydantic import Field
 
 from dcn.protocol.bounds import Count, Fraction, Level, Name, Names, Power, Seconds, Width
 from dcn.protocol.settings import MAX_COMMAND_NODES
+from dcn.protocol.sums.health import NO_HEALTH, Health
 from dcn.protocol.sums.losses import NO_LOSSES, Lineage, Losses
 from dcn.protocol.sums.total import Sums
 
@@ -232,6 +233,15 @@ class Stop:
 
 
 @dataclass(slots=True)
+class Roll:
+    """Uniform weights: the health of the sender, and of all whose way home leads through it."""
+
+    view: Count
+    health: Health = NO_HEALTH
+    t: Literal["roll"] = "roll"
+
+
+@dataclass(slots=True)
 class Report:
     """All that an aggregator learns: the command, the command nodes in a part, and its totals."""
 
@@ -247,4 +257,4 @@ class Report:
     t: Literal["report"] = "report"
 
 
-Message = Command | Ping | Hello | Up | Down | Ahead | Summary | Mass | Stop | Report
+Message = Command | Ping | Hello | Up | Down | Ahead | Summary | Mass | Stop | Roll | Report

@@ -45,7 +45,7 @@ class Picture:
         self.accuracy_kw = sum(each.accuracy_kw for each in totals)
         self._settings = settings
         self._by_tree = bool(totals) and settings.weights == "tree"
-        self.unreported = max(sums.nodes - sums.health.nodes, 0) if self._by_tree else 0
+        self.unreported = max(sums.nodes - sums.health.nodes, 0)
         self._forecast: Forecast | None = None
         # The batteries of a node that tells nothing of them would pass for unlimited.
         if self._by_tree and not self.unreported:
@@ -64,18 +64,17 @@ class Picture:
         return kvar is None or abs(room.output_kvar - kvar) <= band_kvar
 
     def complete(self, status: FleetStatus, lost_command_nodes: frozenset[str]) -> FleetStatus:
-        """Add what only tree weights can tell."""
+        """Add health, and what only tree weights can tell."""
         absent = max(status.expected_nodes - status.nodes, 0) if self.totals else 0
         # One end of a cut link may tell of it before the other, so the count has the last word.
         missing = sorted(self.sums.health.missing | lost_command_nodes) if absent else []
-        named: dict[str, Any] = {
+        more: dict[str, Any] = {
             "missing": tuple(missing),
             "missing_behind": max(absent - len(missing), 0),
         }
-        if not self._by_tree:
-            return replace(status, **named)
-        more = named | self._health() | self._reactive(status) | self._energy(status)
-        return replace(status, **more)
+        if self._by_tree:
+            more |= self._reactive(status) | self._energy(status)
+        return replace(status, **more, **self._health())
 
     def _health(self) -> dict[str, Any]:
         health = self.sums.health

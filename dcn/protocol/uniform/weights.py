@@ -5,7 +5,7 @@ from dataclasses import replace
 from operator import sub
 
 from dcn.protocol.effects import Dispatch
-from dcn.protocol.messages import Hello, Mass, Message, Stop, Totals
+from dcn.protocol.messages import Hello, Mass, Message, Roll, Stop, Totals
 from dcn.protocol.sharing import Range
 from dcn.protocol.status import Epoch
 from dcn.protocol.uniform.ratio import (
@@ -17,6 +17,7 @@ from dcn.protocol.uniform.ratio import (
     mixed,
     ratios,
 )
+from dcn.protocol.uniform.roll_call import RollCall
 from dcn.protocol.uniform.survey import Survey, is_worth_taking, take_survey
 from dcn.protocol.weighting import Context, Weighting
 
@@ -60,6 +61,7 @@ class Uniform(Weighting):
         self._homeward = ""
         self._stops: dict[str, Stop] = {}
         self._survey: Survey | None = None
+        self._roll_call = RollCall(self.context)
         self._woken = False
         self._round_start = self._least_epoch = 0
         self._next_at = -math.inf
@@ -118,7 +120,10 @@ class Uniform(Weighting):
 
     def receive(self, peer: str, message: Message, now: float) -> None:
         membership, consensus = self.context.membership, self._consensus
-        if not isinstance(message, Mass | Stop) or message.view != membership.view:
+        if not isinstance(message, Mass | Stop | Roll) or message.view != membership.view:
+            return
+        if isinstance(message, Roll):
+            self._roll_call.receive(peer, message)
             return
         if consensus is None:
             if isinstance(message, Mass) and len(self._early.get(peer, ())) < _MAX_BACKLOG:
@@ -136,6 +141,15 @@ class Uniform(Weighting):
             self._woken = self._woken or message.k >= consensus.k
 
     def poll(self, now: float) -> None:
+        self._iterate(now)
+        roll_call, totals = self._roll_call, self.totals
+        roll_call.poll(self._homeward, now)
+        self.deadline = min(self.deadline, roll_call.deadline)
+        if totals is not None and totals.sums.health is not roll_call.health:
+            self.totals = replace(totals, sums=replace(totals.sums, health=roll_call.health))
+            self.context.changed = True
+
+    def _iterate(self, now: float) -> None:
         consensus = self._consensus
         self.deadline = math.inf
         if consensus is None:
@@ -369,7 +383,7 @@ class Uniform(Weighting):
         if waiting and not settled and self.totals is not None:
             power_kw = self.totals.dispatched_kw  # Nothing of this round is dispatched yet.
         self.totals = Totals(
-            replace(known, output_kw=power_kw + known.output_kw),
+            replace(known, output_kw=power_kw + known.output_kw, health=self._roll_call.health),
             power_kw,
             self._key,
             settled and self._answer is None,

@@ -22,13 +22,17 @@ def with_devices(fleet, **settings):
     return replace(fleet, nodes=nodes)
 
 
-def line(names, command_nodes="a"):
-    return make_fleet(dict.fromkeys(names, ("flexible", 10)), pairwise(names), command_nodes)
+both = pytest.mark.parametrize("weights", ["tree", "uniform"])
 
 
-def test_a_lost_node_is_named_with_how_many_lie_behind_it_until_it_returns():
-    world = start(line("abcdef"), (0, 10), Event(10, crash="d"), Event(100, restart="d"))
-    for t_s, expected in ((9, ((), 0)), (15, (("d",), 2)), (99, (("d",), 2)), (105, ((), 0))):
+def line(names, weights):
+    return make_fleet(dict.fromkeys(names, ("flexible", 10)), pairwise(names), "a", weights=weights)
+
+
+@both
+def test_a_lost_node_is_named_with_how_many_lie_behind_it_until_it_returns(weights):
+    world = start(line("abcdef", weights), (0, 10), Event(10, crash="d"), Event(100, restart="d"))
+    for t_s, expected in ((9, ((), 0)), (20, (("d",), 2)), (99, (("d",), 2)), (115, ((), 0))):
         world.run_until(t_s)
         assert (fleet_status(world).missing, fleet_status(world).missing_behind) == expected
 
@@ -56,16 +60,18 @@ def test_faulty_nodes_are_all_counted_and_a_few_named():
     assert sum(count for _, count in status.versions) == 20
 
 
-def test_a_lost_device_names_its_node():
-    world = start(ring(5), (0, 10))
+@both
+def test_a_lost_device_names_its_node(weights):
+    world = start(ring(5, "bd", weights=weights), (0, 10))
     world.run_until(5)
     world.plants["c"].read = lambda now: None
     world.run_until(25)
     status = fleet_status(world)
     assert (status.devices_lost, status.nodes_with_lost_devices) == (1, ("c",))
+    assert (status.devices_real, status.nodes_unreported) == (5, 0)
 
 
-@pytest.mark.parametrize("weights", ["tree", "uniform"])
+@both
 def test_delivered_waits_for_the_power_and_is_false_in_a_shortfall(weights):
     fleet = with_devices(ring(4, weights=weights), simulation={"response_s": 4})
     world = start(fleet, (0, 0), (20, 30), (70, 90))
