@@ -122,7 +122,7 @@ class Plant:
                 self.available_kw if tells_sun else None,
                 self.soc_pct,
                 step_kw=self._step_kw,
-                limited=self._acting_kw is not None,
+                limited=self.setpoint_kw is not None,
                 output_kvar=None if self.device.rated_kva is None else self.output_kvar,
             )
         return self._reading

@@ -1,6 +1,7 @@
 """The closed loop, behind the real protocol and in virtual time."""
 
 import random
+from itertools import pairwise
 
 import pytest
 from pytest import approx
@@ -39,7 +40,9 @@ def test_weak_slow_pv_that_starts_at_the_sun_is_learned_and_the_fleet_goes_quiet
 
 @both_weights
 def test_slow_batteries_are_never_asked_to_cover_for_each_other(weights):
-    devices = [battery(n, 100, simulation={"response_s": s}) for n, s in zip("abc", (6, 8, 30))]
+    devices = [
+        battery(n, 100, simulation={"response_s": s}) for n, s in {"a": 6, "b": 8, "c": 30}.items()
+    ]
     world = chain(weights, devices, Event(0, command_kw=0), Event(20, command_kw=90))
     assert total_between(world, 20, 200) == approx((0, 90), abs=0.5)
     assert total_between(world, 55, 200) == approx((90, 90), abs=0.5)
@@ -97,7 +100,7 @@ def test_closing_a_dead_band_cannot_wear_out_the_flash():
     for step in range(120):
         bench.serve(2 + 0.2 * (step % 2), 15)
     powers = [kw for _, kw in bench.written("battery")]
-    assert 6 <= sum(a != b for a, b in zip(powers, powers[1:], strict=False)) <= 6 + 1800 / 300
+    assert 6 <= sum(a != b for a, b in pairwise(powers)) <= 6 + 1800 / 300
 
 
 @both_weights
