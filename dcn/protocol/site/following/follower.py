@@ -194,9 +194,9 @@ class Follower:
         doubt_kw = response.doubt_kw(error_kw, now)
         if doubt_kw <= evidence.floor_kw:
             evidence.hear(error_kw)
-            exact = abs(self._output_kw - asked_kw) <= _PERFECT * spec.scale_kw < abs(error_kw)
-            if exact and not response.moving:
-                gain.clear()
+            off_kw = abs(self._output_kw - asked_kw)
+            if off_kw < min(_PERFECT * spec.scale_kw, abs(error_kw) / 10) and not response.moving:
+                gain.clear()  # It is exact, and the correction was of something that has passed.
                 return
         if hidden and not self._gain_is_known:
             telling = response.known and (1 - LEAST) * asked_kw > 4 * self.slack_kw + doubt_kw
