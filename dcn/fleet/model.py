@@ -154,7 +154,7 @@ class Scenario:
 
     def first_irradiance(self, node_id: str) -> float:
         """At 0 s, events included."""
-        for event in reversed(self.events[: bisect_right(self.events, 0, key=lambda e: e.at_s)]):
+        for event in reversed(self.events[: bisect_right(self.events, 0.0, key=lambda e: e.at_s)]):
             if event.irradiance is not None:
                 return event.irradiance
         return self.irradiance_at(node_id, 0)

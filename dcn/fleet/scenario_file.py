@@ -81,9 +81,10 @@ class EventSettings(Section):
         return self
 
     def event(self) -> Event:
-        load = self.load and (self.load.node, self.load.kw)
-        meter = self.meter and (self.meter.node, self.meter.state)
-        return Event(**dict(self) | {"load": load, "meter": meter})
+        fields = dict(self)
+        fields["load"] = self.load and (self.load.node, self.load.kw)
+        fields["meter"] = self.meter and (self.meter.node, self.meter.state)
+        return Event(**fields)
 
 
 class FeederTable(Section):
