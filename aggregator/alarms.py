@@ -118,8 +118,8 @@ def fleet_notes(fleet: FleetStatus, protocol: ProtocolSettings) -> tuple[str, ..
     notes = []
     if protocol.weights == "uniform":
         notes.append(
-            "Uniform weights give no stored energy, endurance, reactive power, counts of devices "
-            'or versions, and name no lost node but a command node: those need weights = "tree".'
+            "Uniform weights give no stored energy, endurance or reactive power, and fast devices "
+            'do not cover for slow ones: those need weights = "tree".'
         )
         if protocol.sharing == "endurance":
             notes.append('Under uniform weights, sharing = "endurance" acts as renewables-first.')

@@ -20,9 +20,9 @@ def add_config(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--config",
         type=Path,
-        default=_DEFAULT_CONFIG,
+        default=parser.argument_default or _DEFAULT_CONFIG,
         metavar="FILE",
-        help="the aggregator's settings (default: %(default)s)",
+        help=f"the aggregator's settings (default: {_DEFAULT_CONFIG})",
     )
 
 

@@ -26,21 +26,30 @@ def add_zone(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def configure(parser: argparse.ArgumentParser) -> None:
+def _add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "action",
-        nargs="?",
-        default="list",
-        choices=("list", "load", "cancel"),
-        help="default: list",
-    )
-    add("what", nargs="*", metavar="FILE | BLOCK", help="a table to load; blocks to cancel, or all")
     add("--since", metavar="TIME", help="also list the blocks that ended within this time")
     add_zone(parser)
     add("--request-id", metavar="ID", help="a name for this load, so that a retry counts once")
     add_table_options(parser)
     add_service_options(parser)
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    _add_options(parser)
+    actions = parser.add_subparsers(dest="action", metavar="ACTION")
+
+    def action(name: str, summary: str) -> argparse.ArgumentParser:
+        # With no defaults of its own, it keeps the options that came before its name.
+        own = actions.add_parser(name, help=summary, argument_default=argparse.SUPPRESS)
+        _add_options(own)
+        return own
+
+    action("list", "show the blocks yet to end (the default)")
+    action("load", "add a table's blocks").add_argument("table", type=Path, metavar="FILE")
+    action("cancel", "cancel blocks").add_argument(
+        "blocks", nargs="+", metavar="BLOCK", help="a block's number, or all"
+    )
     parser.epilog = """a table:
   start,end,power_kw
   2030-03-01 14:00,2030-03-01 15:00,500
@@ -56,18 +65,14 @@ examples:
 
 def run(args: argparse.Namespace) -> int:
     zone = parse_zone(args.zone)
-    words = [word.strip() for word in args.what]
     if args.action == "load":
-        if len(words) != 1:
-            raise InputError("give one table to load: aggregator schedule load FILE")
-        return show_change(_load(Path(words[0]), args, zone), "Scheduled", zone, args.json)
+        return show_change(_load(args.table, args, zone), "Scheduled", zone, args.json)
     if args.action == "cancel":
-        if words != ["all"] and not (words and all(word.isdecimal() for word in words)):
+        words = [word.strip() for word in args.blocks]
+        if words != ["all"] and not all(word.isdecimal() for word in words):
             raise InputError("give the numbers of the blocks to cancel, or all")
         client = open_client(args, Progress())
         return show_change(_cancel(client, words), "Cancelled", zone, args.json)
-    if words:
-        raise InputError("`schedule list` takes no file or block")
     past_s = parse_duration(args.since, "--since") if args.since else 0
     blocks = open_client(args, Progress()).scheduled(past_s=past_s)
     if args.json:

@@ -8,12 +8,13 @@ import re
 import socket
 import ssl
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeVar
 
 from pydantic import TypeAdapter, ValidationError
 
+from aggregator.alarms import width_kw
 from aggregator.config import API_REVISION, fleet_id, read_token
 from aggregator.orders import (
     OVERTAKEN,
@@ -39,6 +40,8 @@ _ANSWER_S = 12.0
 """Longer than the service takes to reach the fleet, have a command confirmed and journal it."""
 _MAX_ANSWER_BYTES = 1 << 23
 """Room for the longest schedule."""
+_DELIVERED_SHARE = 0.005
+"""Of the range, as a later service judges delivery."""
 _WILDCARDS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 _RECEIPT, _SNAPSHOT, _PLAN = TypeAdapter(Receipt), TypeAdapter(Snapshot), TypeAdapter(Plan)
 
@@ -89,7 +92,8 @@ class ServiceClient:
         return True
 
     async def snapshot(self) -> Snapshot:
-        return await self._call("GET", "status", None, _SNAPSHOT, _PROBE_S)
+        snapshot = await self._call("GET", "status", None, _SNAPSHOT, _PROBE_S)
+        return snapshot if self._revision >= API_REVISION else _from_release(snapshot)
 
     async def submit(self, order: Order) -> Receipt:
         if self._revision < API_REVISION:
@@ -191,6 +195,16 @@ class ServiceClient:
         connection.sock = secured = context.wrap_socket(connection.sock)
         if secured.getpeercert(binary_form=True) != _first_certificate(path):
             raise ServiceGoneError(f"{self.address} does not show the certificate in {path}")
+
+
+def _from_release(snapshot: Snapshot) -> Snapshot:
+    """Release 0.1 does not say whether the power is delivered, but it gives what that rests on."""
+    fleet = snapshot.fleet
+    if fleet.settled and fleet.command_kw is not None and fleet.delivered_kw is not None:
+        margin_kw = max(_DELIVERED_SHARE * width_kw(fleet), fleet.accuracy_kw)
+        fleet = replace(fleet, delivered=abs(fleet.delivered_kw - fleet.command_kw) <= margin_kw)
+    note = "The service is of release 0.1, which reports no energy, reactive power or devices."
+    return replace(snapshot, fleet=fleet, notes=(note,))
 
 
 @contextlib.contextmanager

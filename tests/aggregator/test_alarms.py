@@ -5,6 +5,7 @@ import pytest
 from aggregator.alarms import CODES, DeliveryWatch, fleet_alarms, fleet_notes
 from aggregator.commands.status import describe
 from aggregator.orders import Snapshot
+from aggregator.reach.service import _from_release
 from aggregator.results import status_of
 from dcn.protocol.settings import ProtocolSettings
 from dcn.protocol.status import FleetStatus, Lasting
@@ -124,3 +125,9 @@ def test_what_a_fleet_cannot_give_is_said(weights, change, words):
     assert fleet_notes(WELL, ProtocolSettings()) == ()
     [note] = fleet_notes(replace(WELL, **change), ProtocolSettings(weights=weights))
     assert words in note
+
+
+@pytest.mark.parametrize(("delivered_kw", "delivered"), [(99, True), (80, False)])
+def test_delivery_is_worked_out_for_a_service_of_the_release(delivered_kw, delivered):
+    snapshot = _from_release(Snapshot(0, replace(WELL, delivered_kw=delivered_kw), ()))
+    assert snapshot.fleet.delivered == delivered

@@ -108,7 +108,7 @@ def test_a_table_is_loaded_whole_or_not_at_all(cli, service, tmp_path, start_s, 
     start = in_seconds(start_s)
     end = start if end_s == start_s else in_seconds(end_s)
     rows = ["start,end,power_kw", f"{in_seconds(3600)},{in_seconds(7200)},5", f"{start},{end},6"]
-    outcome = cli("schedule", "load", table(tmp_path, "\n".join(rows)), *config)
+    outcome = cli("schedule", "load", *config, table(tmp_path, "\n".join(rows)))
     assert outcome.code == 2
     assert f"awards.csv:3: {cause}" in outcome.err
     assert cli("schedule", "cancel", "all", *config).out.startswith("Cancelled 1 block.")
@@ -124,7 +124,7 @@ def test_a_schedule_survives_sigkill_and_a_cancelled_block_stays_cancelled(cli, 
     service.kill()
     assert "start `aggregator serve`" in cli(*later).err
     service.start()
-    listed = cli("schedule", "list", "--json", *config).json["blocks"]
+    listed = cli(*config, "schedule", "list", "--json").json["blocks"]
     states = {each["id"]: each["state"] for each in listed}
     assert (states[block["id"]], states[dropped["id"]]) == ("waiting", "cancelled")
     assert "-20 kW  waiting" in cli("schedule", *config).out
