@@ -26,6 +26,10 @@ wheel) cp "$6" "$5" ;;
 install) echo "$0" >>"$CALLS" ;;
 esac
 """
+LOSES_A_DEVICE = """#!/bin/sh
+if [ -s "$CALLS" ]; then error='"unknown register"'; else error=null; fi
+printf '{"health": "degraded", "uptime_s": 99, "devices": [{"id": "pv", "error": %s}]}' "$error"
+"""
 
 
 class Machines:
@@ -153,12 +157,15 @@ def test_a_fleet_is_installed_in_order_and_an_upgrade_stops_where_it_is_unsafe(p
         assert "No other command node answers" in said
 
 
-def test_the_first_node_that_is_not_healthy_ends_the_run(project):
+def test_a_node_that_loses_a_device_ends_the_run_as_does_a_wrong_machine(project):
     with Machines(project, "mill", "barn", command_nodes=["mill"]) as machines:
         machines.broken.add("mill")
+        (program := machines.root("mill") / "opt/dcn/bin/dcn").unlink()
+        program.write_text(LOSES_A_DEVICE)
+        program.chmod(0o755)
         code, said, order = machines.play(wait_s=2)
         assert (code, order) == (2, ["mill"]), said
-        assert "does not answer" in said
+        assert "unknown register" in said
         assert not list(machines.root("mill").glob("var/cache/dcn/*.healthy"))
 
         machines.place("barn", "mill")
