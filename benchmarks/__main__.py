@@ -19,6 +19,7 @@ _BENCHMARKS = {
     "live_recovery": "Recovery, live",
     "tls": "The cost of TLS",
     "regulation": "Regulation",
+    "journal": "The journal's writes",
     "endurance": "Endurance against hindsight",
     "sunshine": "Hidden sunshine",
 }

@@ -112,6 +112,8 @@ class Hello:
     yours: Lineage = ()
     yours_s: Seconds = 0.0
     """Where the receiver was when the sender lost it, and how long ago."""
+    guessed: bool = False
+    """The sender has restarted too, and `yours` is its own old place, which may have been above."""
     t: Literal["hello"] = "hello"
 
 

@@ -96,11 +96,8 @@ class Node:
         elif self._membership.links.get(peer, "out") != "out":
             if isinstance(message, Command | Down | Ahead):
                 self._adopt(peer, message, arrived_at, now)
-            if isinstance(message, Down) and message.level is not None:
-                self._hear_wave(peer, arrived_at, now)
             if not isinstance(message, Command):
-                self._think_at = now
-                self.weighting.receive(peer, message, now)
+                self._pass_to_weighting(peer, message, arrived_at, now)
 
     def observe(self, device: str, reading: Reading | None, now: float) -> None:
         self.site.observe(device, reading, now)
@@ -196,10 +193,13 @@ class Node:
             self._drops.append(peer)
         return beats
 
-    def _hear_wave(self, peer: str, arrived_at: float, now: float) -> None:
-        """A wave renews the lease as a pulse does, so a node that has just rejoined may follow."""
-        if self._membership.mends and peer == self.weighting.parent:
-            self._context.changed |= self._mandate.hear_pulse(arrived_at, now)
+    def _pass_to_weighting(self, peer: str, message: Message, at: float, now: float) -> None:
+        weighting, self._think_at = self.weighting, now
+        epoch = weighting.epoch
+        weighting.receive(peer, message, now)
+        if weighting.epoch > epoch and weighting.led and self._membership.mends:
+            # A wave renews the lease as a pulse does, so a node that has just rejoined may follow.
+            self._context.changed |= self._mandate.hear_pulse(at, now)
 
     def _adopt(
         self, peer: str, carrier: Command | Down | Ahead, arrived_at: float, now: float

@@ -11,7 +11,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from dcn.protocol.bounds import Count, Fraction, Level, Names, Power, Seconds
+from dcn.protocol.bounds import Count, Fraction, Level, Name, Names, Power, Seconds
 from dcn.protocol.sums.total import Sums, add_sums
 
 MOST_TAGS = 16
@@ -24,10 +24,15 @@ Lineage = Annotated[tuple[Count, ...], Field(max_length=MOST_TAGS)]
 """A node's tag, then those of its nearest ancestors, and last the root's."""
 
 
+def descend_from(above: tuple[int, ...], tag: int) -> tuple[int, ...]:
+    return (tag, *above[:-1][: MOST_TAGS - 2], above[-1])
+
+
 @dataclass(frozen=True, slots=True)
 class Entry:
     """A lost child and all below it, which keep their output until their lease ends."""
 
+    node: Name
     tag: Count
     age_s: Seconds
     nodes: Count
@@ -68,6 +73,7 @@ NO_LOSSES = Losses()
 
 
 def entry_for(
+    node: str,
     tag: int,
     sums: Sums,
     level: float | None,
@@ -76,6 +82,7 @@ def entry_for(
 ) -> Entry:
     """Fix a subtree at the levels that it last confirmed, as of the moment it was last heard."""
     return Entry(
+        node,
         tag,
         0.0,
         sums.nodes,

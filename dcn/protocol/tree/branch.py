@@ -106,7 +106,7 @@ class Branch:
 
     def hear(self, child: Child, up: Up, now: float) -> None:
         before = child.up
-        if up.version < before.version or up.epoch < before.epoch:
+        if (up.version, up.epoch) < (before.version, before.epoch):
             return
         child.up, child.heard_at = up, now
         if up.epoch > before.epoch:
@@ -129,7 +129,7 @@ class Branch:
         passed = self._passed.get(up.epoch) or self._passed.get(self.wave.epoch)
         if passed is not None and self._context.commands.live(now) is not None:
             level, reactive = passed.level, passed.reactive
-        entry = entry_for(child.tag, up.sums, level, reactive, up.sources)
+        entry = entry_for(peer, child.tag, up.sums, level, reactive, up.sources)
         dated = [self._kept, (up.losses, child.heard_at), (Losses((entry,)), heard_at)]
         self._kept = (add_losses(dated, now, self._context.settings.memory_s), now)
         self._measure_height()

@@ -3,9 +3,10 @@
 from collections.abc import Container, Iterable
 from typing import NamedTuple
 
+from dcn.protocol.bounds import tag_of
 from dcn.protocol.effects import Offer
 from dcn.protocol.messages import Hello
-from dcn.protocol.sums.losses import MOST_CLAIMS, Claim, Losses
+from dcn.protocol.sums.losses import MOST_CLAIMS, Claim, Losses, descend_from
 from dcn.protocol.tree.cargo import Cargo
 from dcn.protocol.weighting import Context
 
@@ -25,6 +26,9 @@ class Claims:
         self._counted_below: frozenset[str] = frozenset()
         self._last_seen: dict[str, Break] = {}
         """Where each lost neighbour was, in case it comes back knowing nothing."""
+        self._was: Break | None = None
+        """Where this node was before it restarted."""
+        self._has_followed = False
 
     def dated(self, tree: int, now: float) -> list[tuple[Losses, float]]:
         """As told to this tree. Another is one entry at most, so claims on it merge into one."""
@@ -58,14 +62,31 @@ class Claims:
             self._last_seen[peer] = Break(hello.lineage, heard_at)
 
     def recall(self, hello: Hello, own_tags: Container[int], now: float) -> bool:
-        """Claim the place that this node had before it restarted, if a neighbour knows of one."""
+        """Claim the place that this node had before it restarted, if a neighbour knows of one.
+
+        A guess is claimed by name first, in case this node has an entry of its own.
+        """
         context = self._context
-        if not hello.yours or hello.yours[0] in own_tags or hello.yours in self._own:
+        if not hello.yours or now > context.started_at + context.settings.grace_s:
             return False
-        if now > context.started_at + context.settings.grace_s:
+        was = Break(hello.yours, now - hello.yours_s)
+        if hello.guessed:
+            if self._was is not None or self._has_followed:
+                return False
+            self._add(was._replace(under=descend_from(was.under, tag_of(context.id))), None)
+        elif was.under[0] in own_tags or was.under in self._own:
             return False
-        self._add(Break(hello.yours, now - hello.yours_s), None)
+        else:
+            if self._was is not None:
+                self._own.pop(descend_from(self._was.under, tag_of(context.id)), None)
+            self._add(was, None)
+        self._was = was
+        context.membership.must_announce = True
         return True
+
+    def follow(self) -> None:
+        """A wave has come, so whatever this node was before it started has been settled."""
+        self._has_followed = True
 
     def greet(self, peer: str, hello: Hello, now: float) -> None:
         grace_s = self._context.settings.grace_s
@@ -75,6 +96,8 @@ class Claims:
         seen = self._last_seen.pop(peer, None)
         if seen is not None and now < seen.at + self._context.settings.memory_s:
             hello.yours, hello.yours_s = seen.under, max(now - seen.at, 0.0)
+        elif (was := self._was) is not None and now < was.at + grace_s:
+            hello.yours, hello.yours_s, hello.guessed = was.under, max(now - was.at, 0.0), True
 
     def _add(self, broke: Break, offer: Offer | None) -> None:
         self._own.pop(broke.under, None)

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 
+from dcn.protocol.bounds import tag_of
 from dcn.protocol.messages import Up
 from dcn.protocol.sums.losses import MOST_CLAIMS, Claim, Entry, Losses, add_losses
 from dcn.protocol.sums.total import Sums, add_sums
@@ -53,12 +54,10 @@ class Ledger:
         settings = self._context.settings
         losses = add_losses([self._inherited, (up.losses, heard_at)], now, settings.memory_s)
         account = Account(up.sums)
-        claimed: dict[int, list[Sums]] = {entry.tag: [] for entry in losses.entries}
+        claimed, unmatched = _match(losses, settings.grace_s)
         loose = []
-        for claim in losses.claims:
-            if (tag := next((tag for tag in claim.under if tag in claimed), None)) is not None:
-                claimed[tag].append(claim.sums)
-            elif claim.under[-1:] == (self._tree,):
+        for claim in unmatched:
+            if claim.under[-1:] == (self._tree,):
                 loose.append(claim)
             elif up.joining and claim.age_s < settings.silence_s:
                 account.merging = True
@@ -118,7 +117,32 @@ class Ledger:
         if doubled:
             account.doubled = frozenset(claim.under for claim in doubled)
             account.sums = _less(account.sums, add_sums([claim.sums for claim in doubled]))
-            account.until = min(account.until, now + grace_s - doubled[-1].age_s)
+            account.until = min(account.until, now + grace_s - max(c.age_s for c in doubled))
+
+
+def _match(losses: Losses, grace_s: float) -> tuple[dict[int, list[Sums]], list[Claim]]:
+    """What has been claimed of each entry, by its tag, and the claims that found none.
+
+    A claim goes to the nearest entry in its lineage. One that begins with a name comes last, and
+    goes to an entry of that name if one is still open.
+    """
+    claimed: dict[int, list[Sums]] = {entry.tag: [] for entry in losses.entries}
+    named: dict[tuple[int, ...], list[Entry]] = {}
+    for entry in losses.entries:
+        if entry.age_s < grace_s:
+            named.setdefault((tag_of(entry.node),), []).append(entry)
+    unmatched = []
+    for claim in sorted(losses.claims, key=lambda claim: claim.under[:1] in named):
+        own = [
+            entry.tag
+            for entry in named.get(claim.under[:1], ())
+            if sum(sums.nodes for sums in claimed[entry.tag]) < entry.nodes
+        ]
+        if (tag := next((tag for tag in (*own, *claim.under) if tag in claimed), None)) is None:
+            unmatched.append(claim)
+        else:
+            claimed[tag].append(claim.sums)
+    return claimed, unmatched
 
 
 def _ending_together(entries: Iterable[Entry], heartbeat_s: float) -> Iterator[Entry]:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from dcn.protocol.bounds import MAX_COUNT, tag_of
 from dcn.protocol.messages import Hello
-from dcn.protocol.sums.losses import MOST_TAGS
+from dcn.protocol.sums.losses import descend_from
 from dcn.protocol.weighting import Context
 
 _STANDING_PULSES = 12
@@ -130,12 +130,11 @@ class Placement:
     def found(self, now: float) -> Place:
         self.pulse = 0
         generation = self._generation if self._context.membership.mends else 0
-        return self._settle(Place(self._context.id, generation, self._tag(now), None, 0, now))
+        return self._settle(Place(self._context.id, generation, (self._tag(now),), None, 0, now))
 
     def join(self, peer: str, now: float) -> Place:
         hello = self._context.membership.hellos[peer]
-        above = hello.lineage or (0,)
-        lineage = (*self._tag(now), *above[:-1][: MOST_TAGS - 2], above[-1])
+        lineage = descend_from(hello.lineage or (0,), self._tag(now))
         depth, self.pulse = min(hello.depth + 1, MAX_COUNT), self._pulses[peer]
         return self._settle(Place(hello.root or "", hello.generation, lineage, peer, depth, now))
 
@@ -168,9 +167,9 @@ class Placement:
             and abs(hello.depth - place.depth) <= _SHORTCUT_HOPS
         }
 
-    def _tag(self, now: float) -> tuple[int]:
+    def _tag(self, now: float) -> int:
         self.own_tags.append(tag_of(self._context.id, now, *list(self.own_tags)[-1:]))
-        return (self.own_tags[-1],)
+        return self.own_tags[-1]
 
     def _settle(self, place: Place) -> Place:
         if self._built_by is None:

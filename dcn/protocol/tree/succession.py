@@ -16,7 +16,7 @@ class Succession:
     def inherit(self, tree: int, summary: Summary, lost_at: float, now: float) -> None:
         context, sums = self._context, summary.totals.sums
         level = summary.level if context.commands.live(now) is not None else None
-        entry = entry_for(tree, sums, level, summary.reactive, summary.present)
+        entry = entry_for(summary.root, tree, sums, level, summary.reactive, summary.present)
         dated = [(Losses((entry,)), lost_at)]
         if context.membership.mends:
             dated.insert(0, self.inherited)

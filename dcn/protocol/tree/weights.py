@@ -268,6 +268,7 @@ class Tree(Weighting):
                 self.dispatch, self.context.changed = replace(self.dispatch, trim=down.trim), True
         elif (offer := branch.descend(down, now)) is not None:
             self.epoch, self.settled = down.epoch, False
+            self._claims.follow()
             if down.key == self.context.commands.key:
                 self._dispatched_key = down.key
                 self.led = down.level is not None and self.parent is not None

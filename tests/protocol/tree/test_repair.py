@@ -159,3 +159,11 @@ def test_a_command_node_that_is_cut_off_from_a_young_tree_does_not_take_it_over(
         world.run_until(step / 100)
         assert [world.nodes[name].status(5).parent for name in "ade"] == [None, "a", "d"]
     assert world.nodes["c"].status(5).parent == "e"
+
+
+@pytest.mark.parametrize("leaf_dies_s", [17, 20])
+def test_a_street_that_reboots_together_is_counted_once(leaf_dies_s):
+    deaths = [Event(leaf_dies_s, crash="d"), Event(20, crash="b"), Event(20, crash="c")]
+    returns = [Event(21 + index / 2, restart=name) for index, name in enumerate("bcd")]
+    world = start(generators("abcd", "ab bc cd"), (0, 20), *deaths, *returns)
+    assert totals_between(world, 16, 35) == pytest.approx([20] * 190)
