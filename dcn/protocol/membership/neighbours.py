@@ -65,7 +65,7 @@ class Neighbours:
             self._try(peer, now, kept_out=ping.kept_out, waive=ping.stranded or self.stranded)
             return
         mends = self._membership.mends
-        behind = (ping.key != NO_COMMAND or not mends) and ping.key < context.commands.key
+        behind = self._tells_key(peer, ping) and ping.key < context.commands.key
         # A newer command is normally still on its way. If it stays away, it was lost.
         if behind and direction != "in" and now > context.commands.learned_at + self._heartbeat_s:
             context.send_command(peer, now)
@@ -117,6 +117,15 @@ class Neighbours:
     def beat(self, now: float) -> None:
         self._heartbeat.beat(self.liveness.heard, now, stranded=self.stranded)
         self._pulse_passed_on = self._context.mandate.pulse_at or -math.inf
+
+    def _tells_key(self, peer: str, ping: Ping) -> bool:
+        """A short ping leaves the key out, and a child's leaves the pulse out too."""
+        if ping.key != NO_COMMAND or not self._membership.mends:
+            return True
+        if ping.pulse is None or peer == self._weighting.parent:
+            return False
+        hello = self._membership.hellos.get(peer)
+        return hello is not None and hello.parent
 
     def _hear_parent(self, ping: Ping, arrived_at: float, now: float) -> None:
         context = self._context
