@@ -37,6 +37,8 @@ class Doubt:
         self._hop_s = world.scenario.link_delay_ms[1] / 1000
         self.crossing_s = 0.0
         """The longest that a message has needed from the aggregator to a node, in this run."""
+        self.outgrew_diameter = False
+        """Under uniform weights: some way has been longer than D, so a node may stop too soon."""
         self.losses: list[tuple[float, float]] = []
         """When each node or link was lost, and by when its neighbours must have noticed."""
         self.steady_at = self.reported_at = 0.0
@@ -160,6 +162,9 @@ class Doubt:
                 if peer in index and direction != "in" and not world.network.cuts(name, peer):
                     links[number].append((index[peer], 1))
         hops = [max(fastest(links, index[name])) for name in self._heads if name in index]
+        if self._protocol.weights == "uniform":
+            longest = max((max(fastest(links, start)) for start in index.values()), default=0)
+            self.outgrew_diameter |= longest > (self._protocol.diameter or 0)
         children = self._children()
         level, depth = self._nodes.difference(*children.values()), 0
         while level := frozenset[str]().union(*(children[name] for name in level)):

@@ -147,7 +147,8 @@ class Totals:
             sure
         )
         told_kw = (status.command_kw or 0.0) - (status.shortfall_kw or 0.0)
-        knowable = serving and status.settled and not self._is_unknowable(now)
+        hasty = self._doubt.outgrew_diameter
+        knowable = serving and status.settled and not hasty and not self._is_unknowable(now)
         lasts = self._lasts("settled", knowable and abs(true_kw - told_kw) > slack_kw, now)
         require(
             world, not lasts, f"reported as settled at {told_kw:.3f} kW, but it is {true_kw:.3f}"
