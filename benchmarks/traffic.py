@@ -57,7 +57,7 @@ async def _gb_a_month(fleet: Fleet, source: Path | None) -> tuple[float, float]:
                 running.start(name, environment(source))
             await running.until(lambda: running.counts(len(fleet.nodes)), _START_S)
             await running.aggregator.send(0.3 * rated_kw)
-            cycle_s = SPARE_BEATS * fleet.protocol.heartbeat_s
+            cycle_s = SPARE_BEATS * fleet.protocol.pulse_s
             await asyncio.sleep(cycle_s)
             marks = [(monotonic(), _bytes_so_far(running))]
             await asyncio.sleep(cycle_s * math.ceil(20 / cycle_s))

@@ -13,7 +13,7 @@ MAX_HOLD_S = 31 * 86_400
 MAX_COMMAND_NODES = 32
 
 _CROSSINGS_PER_LEASE = 10
-"""A dead root is missed after 0.24 of a lease, and must be replaced by 0.85. That takes four
+"""A dead root is missed after 0.24 of a lease, and must be replaced by 0.89. That takes four
 crossings: the news, the new tree, its sums and its answer. The rest is room for jitter."""
 
 
@@ -44,6 +44,11 @@ class ProtocolSettings(BaseModel):
         return 0.08 * self.lease_s
 
     @property
+    def pulse_s(self) -> float:
+        """The heartbeat of a tree that mends in place, where a false alarm stops only a branch."""
+        return 0.12 * self.lease_s
+
+    @property
     def moment_s(self) -> float:
         """The unit of waits that guard no lease: a heartbeat, but not longer with a long lease."""
         return min(self.heartbeat_s, 0.8)
@@ -62,9 +67,10 @@ class ProtocolSettings(BaseModel):
     def grace_s(self) -> float:
         """How long lost nodes keep their output, and how long the others count on it.
 
-        Inside the span in which their timers end, with room for the news to cross the fleet.
+        Inside the span in which their timers end, with room for the news to cross the fleet. It
+        runs from the last heartbeat, which a tree's slower pulse may put that much earlier.
         """
-        return 0.85 * self.lease_s
+        return (0.89 if self.weights == "tree" else 0.85) * self.lease_s
 
     @property
     def memory_s(self) -> float:

@@ -6,28 +6,35 @@ beats only along its own links, and says only what the other end needs.
 
 import math
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 from dcn.protocol.bounds import tag_of
 from dcn.protocol.membership.liveness import FOLLOWER_BEATS, SPARE_BEATS
 from dcn.protocol.membership.probation import Probation
-from dcn.protocol.messages import NO_COMMAND, Message, Ping
+from dcn.protocol.messages import NO_COMMAND, Ping
 from dcn.protocol.weighting import Context, Weighting
 
 _ALIVE = Ping()
 
 
+@dataclass(slots=True)
+class _Link:
+    turn: int
+    full_by: float = -math.inf
+    """On which pulses it is told everything, and by when in any case."""
+    present: frozenset[str] | None = None
+    """The command nodes that it was last told of."""
+
+
 class Heartbeat:
     def __init__(self, context: Context, weighting: Weighting, probation: Probation) -> None:
         self._context, self._weighting, self._probation = context, weighting, probation
-        self._full_s = SPARE_BEATS * FOLLOWER_BEATS * context.settings.heartbeat_s
-        self._full: dict[str, tuple[int, float]] = {}
-        """For each link, on which pulses it is told everything, and by when in any case."""
-        self._told: dict[str, frozenset[str]] = {}
+        self._full_s = SPARE_BEATS * FOLLOWER_BEATS * context.settings.pulse_s
+        self._links: dict[str, _Link] = {}
         self._pulse: int | None = None
 
     def forget(self, peer: str) -> None:
-        self._full.pop(peer, None)
-        self._told.pop(peer, None)
+        self._links.pop(peer, None)
 
     def ping(self, peer: str, now: float, *, stranded: bool = False) -> Ping:
         """Everything, for one peer."""
@@ -50,27 +57,25 @@ class Heartbeat:
         pulse, spares, parent = weighting.pulse, weighting.spares, weighting.parent
         turn = None if pulse is None or pulse == self._pulse else pulse % SPARE_BEATS
         self._pulse = pulse
-        short = Ping(NO_COMMAND, context.mandate.pulse_age_s(now), pulse)
+        short, present = None, membership.present
         for peer in peers:
-            ping: Message
-            own_turn, due_at = self._full.get(peer) or (self._turn_of(peer), -math.inf)
-            if own_turn == turn or now >= due_at or peer not in membership.links:
-                self._full[peer] = (own_turn, now + self._full_s)
-                ping = self.ping(peer, now, stranded=stranded)
-            elif peer in spares:
+            link = self._links.get(peer)
+            if link is None:
+                link = self._links[peer] = _Link(self._turn_of(peer))
+            full = link.turn == turn or now >= link.full_by or peer not in membership.links
+            if peer == parent or peer in spares:
+                if not full:
+                    if peer == parent:
+                        outbox.append((peer, _ALIVE))
+                    continue
+            elif link.present is present and not full:
+                short = short or Ping(NO_COMMAND, context.mandate.pulse_age_s(now), pulse)
+                outbox.append((peer, short))
                 continue
-            else:
-                ping = _ALIVE if peer == parent else short
-            if peer != parent and peer not in spares and self._told.get(peer) != membership.present:
-                ping = self._with_present(peer, now, stranded)
+            ping, link.full_by = self.ping(peer, now, stranded=stranded), now + self._full_s
+            if link.present is not present and peer != parent and peer in membership.links:
+                link.present, ping.present = present, tuple(sorted(present))
             outbox.append((peer, ping))
-
-    def _with_present(self, peer: str, now: float, stranded: bool) -> Ping:
-        ping, membership = self.ping(peer, now, stranded=stranded), self._context.membership
-        self._told[peer] = membership.present
-        if peer in membership.links:
-            ping.present = tuple(sorted(membership.present))
-        return ping
 
     def _turn_of(self, peer: str) -> int:
         """The same at both ends, so that both miss a cut link at about the same time."""

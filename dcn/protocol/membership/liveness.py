@@ -7,7 +7,7 @@ from dcn.protocol.settings import ProtocolSettings
 
 FOLLOWER_BEATS = 1.25
 """A node that beats when a pulse reaches it waits this many heartbeats before it beats alone."""
-SPARE_BEATS = 10
+SPARE_BEATS = 7
 """A link that the tree does not use is pinged on one beat in so many: enough to keep a NAT's
 mapping open. It is asked before it is used, so nothing rests on its being alive."""
 _MOST_SILENCE_LEASES = 0.8
@@ -15,15 +15,16 @@ _MOST_SILENCE_LEASES = 0.8
 
 
 class Liveness:
-    def __init__(self, settings: ProtocolSettings, now: float, *, follows: bool = False) -> None:
-        """A node that `follows` beats when a pulse reaches it, and a little later without one."""
+    def __init__(self, settings: ProtocolSettings, now: float) -> None:
         self.heard: dict[str, float] = {}
         """When each live peer was last heard."""
         self.deadline = self._beat_at = self._check_at = now + settings.heartbeat_s
         self.peers_lost = 0
-        self.follows = follows
+        self.period_s = settings.heartbeat_s
         self._settings = settings
-        self._heartbeat_s = settings.heartbeat_s
+        self._silence_s = settings.silence_s
+        self._most_s = _MOST_SILENCE_LEASES * settings.lease_s
+        self._spare_s = (SPARE_BEATS + 1) * FOLLOWER_BEATS * settings.pulse_s
         self._spares: Set[str] = frozenset()
         self._slack_s = settings.heartbeat_s / 4
         self._stretch_s = 0.0
@@ -41,14 +42,16 @@ class Liveness:
 
     def beat_by(self, at: float) -> None:
         if at < self._beat_at:
-            self._beat_at, self.deadline = at, min(self.deadline, at)
+            self._beat_at = at
+            if at < self.deadline:
+                self.deadline = at
 
     def set_spares(self, spares: Set[str], now: float) -> list[str]:
         """Give the links that are needed again. Each has as long to answer as after any beat."""
         needed = [peer for peer in self.heard if peer in self._spares and peer not in spares]
         self._spares = spares
         for peer in needed:
-            self.heard[peer] = max(self.heard[peer], now - self._heartbeat_s)
+            self.heard[peer] = max(self.heard[peer], now - self._settings.heartbeat_s)
             self._check_at = min(self._check_at, self.heard[peer] + self._settings.silence_s)
         self.deadline = min(self.deadline, self._check_at)
         return needed
@@ -61,20 +64,20 @@ class Liveness:
             self._note_stall(now)
         beat = now >= self._beat_at
         if beat:
-            self._beat_at = now + self._heartbeat_s * (FOLLOWER_BEATS if self.follows else 1)
+            self._beat_at = now + self.period_s
         # Looking early, while awake anyway, saves waking for it.
         silent = self._find_silent(now) if self._check_at < self._beat_at else []
-        self.deadline = min(self._beat_at, self._check_at)
+        self.deadline = self._beat_at if self._beat_at < self._check_at else self._check_at
         return silent, beat
 
     def _find_silent(self, now: float) -> list[str]:
-        settings = self._settings
-        if now >= self._stretch_until:
+        limit_s = self._silence_s
+        if now < self._stretch_until:
+            limit_s = min(limit_s + self._stretch_s, self._most_s)
+        else:
             self._stretch_s = 0.0
-        silence_s = settings.silence_s
-        limit_s = min(silence_s + self._stretch_s, _MOST_SILENCE_LEASES * settings.lease_s)
-        spare_s = limit_s + (SPARE_BEATS + 1) * FOLLOWER_BEATS * self._heartbeat_s
-        silent, self._check_at = [], now + silence_s
+        spare_s = limit_s + self._spare_s
+        silent, self._check_at = [], now + self._silence_s
         for peer, at in self.heard.items():
             ends_at = at + (spare_s if peer in self._spares else limit_s)
             if ends_at <= now:

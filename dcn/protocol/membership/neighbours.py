@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from dcn.protocol.membership.heartbeat import Heartbeat
-from dcn.protocol.membership.liveness import Liveness
+from dcn.protocol.membership.liveness import FOLLOWER_BEATS, Liveness
 from dcn.protocol.membership.probation import Probation
 from dcn.protocol.membership.views import Direction
 from dcn.protocol.messages import NO_COMMAND, Hello, Ping
@@ -23,7 +23,7 @@ class Neighbours:
         self, context: Context, weighting: Weighting, listed: Mapping[str, Direction], now: float
     ) -> None:
         self.listed: dict[str, Direction] = {}
-        self.liveness = Liveness(context.settings, now, follows=not context.command_node)
+        self.liveness = Liveness(context.settings, now)
         self._context, self._weighting = context, weighting
         self._membership = context.membership
         self._probation = Probation(context.settings)
@@ -59,8 +59,11 @@ class Neighbours:
             self._remove(peer, heard_at, now)
 
     def hear_ping(self, peer: str, ping: Ping, arrived_at: float, now: float) -> None:
-        context, weighting = self._context, self._weighting
         direction = self._membership.links.get(peer)
+        bare = ping.pulse is None and ping.key == NO_COMMAND and not ping.kept_out
+        if bare and direction is not None and self._membership.mends:
+            return  # A child is alive: half of all that an idle fleet says.
+        context, weighting = self._context, self._weighting
         if direction is None or ping.kept_out:
             self._try(peer, now, kept_out=ping.kept_out, waive=ping.stranded or self.stranded)
             return
@@ -104,8 +107,9 @@ class Neighbours:
                     context.outbox.append((peer, hello))
                     self._heartbeat.forget(peer)
             membership.must_announce, self._ungreeted = False, []
-        if context.command_node:
-            self.liveness.follows = membership.mends and weighting.parent is not None
+        leads = context.command_node and not (membership.mends and weighting.parent is not None)
+        period_s = context.settings.pulse_s if membership.mends else self._heartbeat_s
+        self.liveness.period_s = period_s if leads else FOLLOWER_BEATS * period_s
         needed = self.liveness.set_spares(weighting.spares, now)
         if needed or self._asking:
             asking = self._asking if weighting.pulse is not None else []

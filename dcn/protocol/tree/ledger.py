@@ -66,7 +66,7 @@ class Ledger:
         trusted_s = settings.memory_s
         if len(losses.claims) == MOST_CLAIMS:
             trusted_s = losses.claims[-1].age_s - settings.silence_s  # Older ones may be left out.
-        for entry in _ending_together(losses.entries, settings.heartbeat_s):
+        for entry in _ending_together(losses.entries, settings.pulse_s):
             back = add_sums(claimed[entry.tag]) if self._context.membership.mends else self._all(up)
             self._book(account, entry, back, up.joining, entry.age_s < trusted_s, now)
         return account
@@ -145,14 +145,14 @@ def _match(losses: Losses, grace_s: float) -> tuple[dict[int, list[Sums]], list[
     return claimed, unmatched
 
 
-def _ending_together(entries: Iterable[Entry], heartbeat_s: float) -> Iterator[Entry]:
+def _ending_together(entries: Iterable[Entry], pulse_s: float) -> Iterator[Entry]:
     """One split cuts several links, each last heard at its own point of a heartbeat.
 
     Were their entries to end one by one, a share would outlast some of the nodes that serve it.
     """
     age_s = -math.inf
     for entry in entries:
-        age_s = age_s if entry.age_s <= age_s + heartbeat_s else entry.age_s
+        age_s = age_s if entry.age_s <= age_s + pulse_s else entry.age_s
         yield replace(entry, age_s=age_s)
 
 

@@ -16,7 +16,7 @@ from dcn.protocol.messages import Hello
 from dcn.protocol.sums.losses import descend_from
 from dcn.protocol.weighting import Context
 
-_STANDING_PULSES = 12
+_STANDING_PULSES = 8
 """About a lease, by when a tree has reached every node and met any rival that began with it."""
 _SHORTCUT_HOPS = 2
 """A link that saves fewer is not worth counting a subtree again."""

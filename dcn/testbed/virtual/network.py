@@ -38,12 +38,14 @@ class Host:
     name: str
     actor: Actor | None = None
     after_poll: Callable[[list[Setpoint]], None] | None = None
+    on_setpoints: Callable[[list[Setpoint]], None] | None = None
     clock_offset_s: float = 0.0
     clock_rate: float = 1.0
     paused: bool = False
     ends: dict[str, "End"] = field(default_factory=dict)
     wires: list["Wire"] = field(default_factory=list)
     wake_at: float = math.inf
+    due_at: float = math.inf
     polls_at_once: int = 0
 
     def clock(self, t_s: float) -> float:
@@ -64,6 +66,7 @@ class Path:
 @dataclass(eq=False, slots=True)
 class Wire:
     paths: tuple[Path, Path]
+    between_nodes: bool
     ends: tuple["End", ...] = ()
     dialling: bool = False
 
@@ -115,7 +118,9 @@ class Network:
     ) -> None:
         """Join two hosts, with the least and most delay each way."""
         there = Path(a, b, there_s[0], there_s[1] - there_s[0])
-        wire = Wire((there, Path(b, a, back_s[0], back_s[1] - back_s[0])))
+        wire = Wire(
+            (there, Path(b, a, back_s[0], back_s[1] - back_s[0])), "@" not in (a.name[0], b.name[0])
+        )
         self._wires[a.name, b.name] = self._wires[b.name, a.name] = wire
         a.wires.append(wire)
         b.wires.append(wire)
@@ -187,6 +192,25 @@ class Network:
         if actor is None or host.paused:
             return
         effects = actor.poll(host.clock_offset_s + host.clock_rate * now)
+        if effects.drops or effects.messages:
+            self._send(host, effects)
+        due = effects.deadline
+        if host.clock_offset_s or host.clock_rate != 1:
+            # Rounding must not wake a host just short of its own deadline.
+            due = (due - host.clock_offset_s) / host.clock_rate + 1e-7
+        host.due_at = due
+        if due < host.wake_at:
+            host.wake_at = due if due > now else now
+            host.polls_at_once = host.polls_at_once + 1 if due <= now + 1e-6 else 0
+            if host.polls_at_once > _MOST_POLLS_AT_ONCE:
+                raise LivelockError(f"{host.name} does not let time pass at {now:.3f} s")
+            heappush(self._queue, (host.wake_at, next(self._order), self._wake, (host,)))
+        if effects.setpoints and host.on_setpoints is not None:
+            host.on_setpoints(effects.setpoints)
+        if host.after_poll is not None:
+            host.after_poll(effects.setpoints)
+
+    def _send(self, host: Host, effects: Effects) -> None:
         for peer in effects.drops:
             if (end := host.ends.pop(peer, None)) is not None:
                 end.far.held.clear()
@@ -194,7 +218,7 @@ class Network:
                 self._transmit(end.far, "close")
         for peer, message in effects.messages:
             if (end := host.ends.get(peer)) is not None:
-                if peer[0] != "@" and host.name[0] != "@":
+                if end.wire.between_nodes:
                     if type(message) is Ping:
                         self.heartbeats += 1
                     else:
@@ -202,20 +226,15 @@ class Network:
                 if self.tap is not None:
                     self.tap(end.far.path, message)
                 self._transmit(end.far, message)
-        due = (effects.deadline - host.clock_offset_s) / host.clock_rate
-        if host.clock_offset_s or host.clock_rate != 1:
-            due += 1e-7  # Rounding must not wake a host just short of its own deadline.
-        if due < host.wake_at:
-            host.wake_at = max(due, now)
-            host.polls_at_once = host.polls_at_once + 1 if due <= now + 1e-6 else 0
-            if host.polls_at_once > _MOST_POLLS_AT_ONCE:
-                raise LivelockError(f"{host.name} does not let time pass at {now:.3f} s")
-            self.at(host.wake_at, self._wake, host)
-        if host.after_poll is not None:
-            host.after_poll(effects.setpoints)
 
     def _wake(self, host: Host) -> None:
-        if host.wake_at <= self.now:
+        if host.wake_at > self.now:
+            return
+        if self.now < host.due_at < math.inf:
+            # Its deadline has moved on since, as it does with every heartbeat.
+            host.wake_at = host.due_at
+            heappush(self._queue, (host.wake_at, next(self._order), self._wake, (host,)))
+        else:
             host.wake_at = math.inf
             self.poll(host)
 

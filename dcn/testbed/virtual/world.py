@@ -108,7 +108,7 @@ class World:
             self._watch(name)
         network.hosts[AGGREGATOR] = Host(AGGREGATOR, after_poll=self._after_aggregator)
         for node in fleet.nodes.values():
-            host = network.hosts[node.id] = Host(node.id, after_poll=self._write)
+            host = network.hosts[node.id] = Host(node.id, on_setpoints=self._write)
             for device in node.devices:
                 source = self._source(device.id)
                 network.at(self.rng.uniform(0, device.poll_s), self._read, host, source)

@@ -145,9 +145,9 @@ def test_links_outside_the_tree_are_pinged_seldom_and_stay_up():
     world.network.tap = lambda path, message: pings.append(
         (type(message), path.source.name + path.target.name)
     )
-    world.run_until(100)
-    assert (pings.count((Ping, "bc")), pings.count((Ping, "cd"))) == (100, 10)
-    assert sum(node.status(100).peers_lost for node in world.nodes.values()) == 0
+    world.run_until(104)
+    assert (pings.count((Ping, "bc")), pings.count((Ping, "cd"))) == (70, 10)
+    assert sum(node.status(104).peers_lost for node in world.nodes.values()) == 0
 
 
 def test_a_command_node_that_is_cut_off_from_a_young_tree_does_not_take_it_over():
