@@ -39,16 +39,23 @@ class Cover:
                 ups_kw[pace] += high_kw - share_kw
                 downs_kw[pace] += share_kw - low_kw
             if pace >= PACES_APART:
-                power_kw = device.expected_soon_kw(now + _AHEAD_S)
+                gap_kw = device.expected_soon_kw(now + _AHEAD_S) - share_kw
+                gap_kw -= trim_kw(device, dispatch, offer)
                 if device.is_on_its_way:
                     self.deadline = now + TICK_S
             elif slowest >= PACES_APART or device.spec.deadband_kw:
-                # It is where it was told, but a limit or its dead band may be holding that back.
+                # It is where it was told, but its dead band may be holding that back, or a limit
+                # while it waits for a slower device. Its trim and its ramp must not count: a gap
+                # that answered the trim would make a loop.
                 power_kw = min(max(device.expected_kw(device.setpoint_kw), low_kw), high_kw)
-                pace = slowest if slowest >= PACES_APART else _DEAD_BAND_PACE
+                gap_kw, pace = power_kw - share_kw, slowest
+                if device.spec.deadband_kw:
+                    pace = max(pace, _DEAD_BAND_PACE)
+                else:
+                    held_kw = device.held_back_kw
+                    gap_kw = min(max(gap_kw, min(held_kw, 0.0)), max(held_kw, 0.0))
             else:
                 continue
-            gap_kw = power_kw - share_kw - trim_kw(device, dispatch, offer)
             gaps_kw[pace - PACES_APART] += self._steadied_kw(index, gap_kw)
         sums = Delivery(
             _to_the_watt(gaps_kw),

@@ -37,6 +37,7 @@ class Device:
         "follower",
         "gain",
         "heard_at",
+        "held_back_kw",
         "high_kw",
         "low_kw",
         "output_kw",
@@ -68,6 +69,8 @@ class Device:
         self.sunshine: Sunshine | None = None
         self.sun_kw = math.inf
         """The most that PV can give, as reported or estimated."""
+        self.held_back_kw = 0.0
+        """How far a limit on the site's sum moved its power, when it was last planned."""
         self.feeds_kw = 0.0
         """What a hybrid's battery is charging with. Its PV cannot be curtailed below that."""
         self.follower = Follower(spec)

@@ -54,7 +54,10 @@ class Planner:
             else:
                 plans.append(plan)
         if self._connection.binds:
+            free_kw = [plan.least_kw for plan in plans]
             self._connection.hold(plans)
+            for plan, before_kw in zip(plans, free_kw, strict=True):
+                plan.device.held_back_kw = plan.least_kw - before_kw
         for plan in plans:
             powers[plan.device.spec.id] = plan.power_kw
         return powers

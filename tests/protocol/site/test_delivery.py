@@ -6,10 +6,11 @@ from itertools import pairwise
 import pytest
 from pytest import approx
 
-from dcn.fleet.model import Event
+from dcn.fleet.model import Event, Fleet, FleetNode, Link, Scenario
 from dcn.protocol.messages import Down
 from dcn.protocol.sums.delivery import Delivery
 from dcn.testbed.results.trace import total_power
+from dcn.testbed.virtual.world import World
 from tests.protocol.site.bench import Bench, battery, hidden_pv, pv, totals
 from tests.protocol.site.mixes import chain, draw_scenario, extremes, faults_once_settled
 
@@ -66,6 +67,16 @@ def test_a_fast_battery_covers_for_a_slow_one_and_hands_back(slow):
     assert sum(abs(total.at(150 + n / 100) - 80) > 3.5 for n in range(20_000)) < 20
     assert outputs(world) == approx([40, 40], abs=0.3)
     assert world.nodes["b"].dispatch.trim == 0
+
+
+def test_a_ramp_that_covers_beside_a_slow_device_makes_no_loop():
+    slow_pv = pv("a", 5, simulation={"time_constant_s": 20})
+    nodes = [FleetNode("a", (slow_pv, battery("b", 10, ramp_kw_per_s=5)))]
+    nodes.append(FleetNode("c", (battery("c", 40, ramp_kw_per_s=1),)))
+    fleet = Fleet({node.id: node for node in nodes}, (Link("a", "c"),), ("c",))
+    world = World(Scenario(fleet, 100, events=(Event(0, command_kw=5), Event(5, command_kw=10))))
+    assert total_between(world, 7, 60) == approx((10, 10), abs=1.2)
+    assert world.nodes["a"].dispatch.trim == 0
 
 
 def test_a_learned_dead_time_is_handed_back_without_waiting_for_a_reading():
