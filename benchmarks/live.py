@@ -6,6 +6,7 @@ Sharing is proportional, so that each command changes every inverter's setpoint.
 import asyncio
 import contextlib
 import math
+import signal
 import subprocess
 import sys
 import tempfile
@@ -32,8 +33,9 @@ from dcn.testbed.live.system import cores, together
 
 _QUICK_NODES = 40
 _WARM_UP = 2
-_BLOCK = 10
-"""Commands in one turn: about three seconds."""
+_BLOCK = 8
+"""Commands in one turn: about two seconds."""
+_CATCH_UP_S = 1.5
 _TARGETS = {"median": 1.6, "p99": 2.0}
 _ROUND_S = 900.0
 
@@ -60,6 +62,19 @@ class _Bench:
         )
         await self.settled(power_kw)
         return took_s
+
+    @contextlib.asynccontextmanager
+    async def stopped(self) -> AsyncIterator[None]:
+        """For less than a lease, so that its heartbeats and polls do not slow the baselines."""
+        children = [worker.child for worker in self.local.workers] + [self.aggregator.child]
+        for child in children:
+            child.process.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            for child in children:
+                child.process.send_signal(signal.SIGCONT)
+        await asyncio.sleep(_CATCH_UP_S)
 
     async def settled(self, power_kw: float) -> None:
         async with asyncio.timeout(_ROUND_S):
@@ -109,6 +124,9 @@ class _Side:
     def all_s(self) -> list[float]:
         return [took_s for block in self.blocks_s for took_s in block]
 
+    async def take_turn(self) -> None:
+        self.blocks_s.append(await self.run(_BLOCK))
+
     async def run(self, count: int) -> list[float]:
         first, self._number = self._number, self._number + count
         return [await self.timer(number) for number in range(first, self._number)]
@@ -117,8 +135,7 @@ class _Side:
 async def _in_turns(fleet: Fleet, blocks: int, busy_s: float) -> tuple[_Side, _Side, _Side, int]:
     """Nodes, the relay and one central process; and the neighbours declared dead when busy.
 
-    All three are up at once and take short turns, so the machine's drift is shared. The nodes'
-    heartbeats and polls go on through the others' turns, as part of the machine's load.
+    All three are up at once and take short turns, so the machine's drift is shared.
     """
     async with (
         relay.bare_relay(fleet) as bare,
@@ -129,13 +146,16 @@ async def _in_turns(fleet: Fleet, blocks: int, busy_s: float) -> tuple[_Side, _S
         for side in sides:
             await side.run(_WARM_UP)
         for _ in range(blocks):
-            for side in sides:
-                side.blocks_s.append(await side.run(_BLOCK))
+            await sides[0].take_turn()
+            async with bench.stopped():
+                await sides[1].take_turn()
+                await sides[2].take_turn()
+        lost_before = (await bench.local.tally()).peers_lost
         with busy_cores(busy_s):
             end = monotonic() + busy_s
             while monotonic() < end:
                 await sides[0].run(1)
-        return *sides, (await bench.local.tally()).peers_lost
+        return *sides, (await bench.local.tally()).peers_lost - lost_before
 
 
 async def _uniform(fleet: Fleet) -> tuple[float, float, int]:
@@ -164,7 +184,7 @@ def _ms(span_s: float) -> str:
 async def _measure(quick: bool) -> list[Figure]:
     paper = example_path("paper") / "fleet.toml"
     fleet = generate_fleet(_QUICK_NODES, 0) if quick else load_fleet(paper)
-    blocks, busy_s, bare_s = (3, 3.0, 2.0) if quick else (20, 30.0, 5.0)
+    blocks, busy_s, bare_s = (3, 3.0, 2.0) if quick else (25, 30.0, 5.0)
     with status_line() as say:
         say("tree weights, a bare relay and one central process, in turns")
         tree, bare, central, tree_lost = await _in_turns(fleet, blocks, busy_s)
