@@ -70,12 +70,14 @@ def test_a_fast_battery_covers_for_a_slow_one_and_hands_back(slow):
 
 
 def test_a_ramp_that_covers_beside_a_slow_device_makes_no_loop():
-    slow_pv = pv("a", 5, simulation={"time_constant_s": 20})
+    slow_pv = pv("a", 5, write_interval_s=20)
     nodes = [FleetNode("a", (slow_pv, battery("b", 10, ramp_kw_per_s=5)))]
-    nodes.append(FleetNode("c", (battery("c", 40, ramp_kw_per_s=1),)))
+    nodes.append(FleetNode("c", (battery("c", 40, write_interval_s=10),)))
     fleet = Fleet({node.id: node for node in nodes}, (Link("a", "c"),), ("c",))
-    world = World(Scenario(fleet, 100, events=(Event(0, command_kw=5), Event(5, command_kw=10))))
-    assert total_between(world, 7, 60) == approx((10, 10), abs=1.2)
+    world = World(Scenario(fleet, 100, events=(Event(0, command_kw=5), Event(15, command_kw=15))))
+    world.run_until(16)
+    world.apply(Event(16, command_kw=5))
+    assert total_between(world, 30, 60) == approx((5, 5))
     assert world.nodes["a"].dispatch.trim == 0
 
 
