@@ -21,6 +21,7 @@ _BENCHMARKS = {
     "regulation": "Regulation",
     "journal": "The journal's writes",
     "endurance": "Endurance against hindsight",
+    "slow_devices": "Regulation with slow devices",
     "sunshine": "Hidden sunshine",
 }
 
