@@ -1,9 +1,14 @@
 """Devices behind the real protocol, in virtual time."""
 
+import random
+from itertools import accumulate
+
 import pytest
 from pytest import approx
 
-from dcn.fleet.model import Event
+from dcn.devices.settings import DeviceSettings
+from dcn.fleet.model import Event, Fleet, FleetNode, Scenario
+from dcn.testbed.virtual.world import World
 from tests.protocol.site.bench import battery, hidden_pv
 from tests.protocol.site.mixes import chain
 
@@ -36,3 +41,18 @@ def test_a_hidden_sun_is_found_after_each_change_and_then_nothing_moves(weights)
         rows = len(world.result.trace)
         world.run_until(t_s + 55)
         assert len(world.result.trace) == rows
+
+
+@pytest.mark.parametrize("response_s", [0.02, 0.08])
+def test_readings_that_cross_quick_commands_do_not_make_a_prompt_device_seem_slow(response_s):
+    rng, simulation = random.Random(1), {"response_s": response_s}
+    devices = [
+        DeviceSettings(id=f"b{n}", kind="battery", rated_kw=10, simulation=simulation)
+        for n in range(12)
+    ]
+    fleet = Fleet({"a": FleetNode("a", tuple(devices))}, (), ("a",))
+    times_s = accumulate(rng.uniform(0.2, 0.4) for _ in range(100))
+    events = [Event(t_s, command_kw=(30, 60)[n % 2]) for n, t_s in enumerate(times_s)]
+    world = World(Scenario(fleet, 40, events=tuple(events)))
+    world.run_until(40)
+    assert {round(row.setpoint_kw or 5, 6) for row in world.result.trace} == {2.5, 5}

@@ -110,6 +110,8 @@ class Follower:
             return
         sun_kw = reading.available_kw if self._spec.kind == "pv" else None
         ceiling_kw = math.inf if sun_kw is None else gain.setpoint_for(max(sun_kw, 0.0))
+        if self._has_crossed_a_write(ceiling_kw, now):
+            return
         response.observe(output_kw, ceiling_kw, now)
         error_kw = output_kw - gain.gives_kw(response.model_kw)
         if self.calm and abs(error_kw) <= TINY_KW and hidden is None:
@@ -146,6 +148,17 @@ class Follower:
     def _gain_is_known(self) -> bool:
         """Until then, PV that is somewhat under its limit may be weak, or short of sun."""
         return self._matches >= _MATCHES_TO_TRUST
+
+    def _has_crossed_a_write(self, ceiling_kw: float, now: float) -> bool:
+        """Such a reading would pass for a dead time, and under quick commands for a long one."""
+        if not (earlier_kw := self.response.just_replaced_kw(now)):
+            return False
+
+        def shows(setpoint_kw: float) -> bool:
+            given_kw = self.gain.gives_kw(min(setpoint_kw, ceiling_kw))
+            return abs(self._output_kw - given_kw) <= self.slack_kw
+
+        return any(map(shows, earlier_kw)) and not shows(self.response.to_come_kw()[-1])
 
     def _learn(self, error_kw: float, ceiling_kw: float, hidden: Hidden | None, now: float) -> None:
         slack_kw, output_kw = self.slack_kw, self._output_kw

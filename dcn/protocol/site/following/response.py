@@ -172,6 +172,12 @@ class Response:
             kws.append(self.model_kw + _LAG_ERROR * left_kw)
         return min(kws), max(kws)
 
+    def just_replaced_kw(self, now: float) -> list[float]:
+        """The setpoints that even a prompt device may show, if a reading has crossed a write."""
+        if any(self.shape) or not self._times_s or now >= self._times_s[-1] + GRID_S:
+            return []
+        return self._inputs_kw[bisect_right(self._times_s, now - GRID_S) : -1]
+
     def to_come_kw(self) -> list[float]:
         """The setpoints that had perhaps not begun to act at the last reading, and the newest."""
         dead_s = self.shape.dead_s and self.shape.dead_s + _TIMING_S
