@@ -174,10 +174,14 @@ class Node:
 
     def _write(self, now: float) -> list[Setpoint]:
         site = self.site
-        before = (site.offer, site.output_kw, site.delivery, site.reactive, site.condition)
+        before, delivery = (
+            (site.offer, site.output_kw, site.reactive, site.condition),
+            site.delivery,
+        )
         setpoints = site.poll(now)
-        after = (site.offer, site.output_kw, site.delivery, site.reactive, site.condition)
-        if before != after or site.revision != self._site_revision:
+        # Room moves with every share, and can wait for the confirmation that is due anyway.
+        news = site.delivery is not delivery and site.delivery.is_news(delivery)
+        if news or before != (site.offer, site.output_kw, site.reactive, site.condition):
             self._think_at = now
         return setpoints
 

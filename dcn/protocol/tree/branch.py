@@ -22,7 +22,7 @@ from dcn.protocol.weighting import Context
 
 _KEPT = 64
 """Versions and waves. A fleet whose lease suits it has a few of each on their way."""
-_CONFIRM_S = 0.05
+_CONFIRM_S = 0.15
 """A leaf confirms this much later, so that where nodes share a CPU the setpoints go out first."""
 DELAY_SAMPLES = 3
 """The least of so many waves is the network's own delay: a stall or a death slows one or two."""
