@@ -9,7 +9,7 @@ demo: .venv/base  ## Run the paper's 250 nodes live
 install: .venv/all  ## Both commands with every extra, in .venv/bin
 
 test: lint  ## Lint, types, import rules and tests
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q --numprocesses 2 --dist loadfile
 
 test-containers: .venv/dev  ## The image and Compose file under Podman, as root; ARGS=paper for 250 nodes
 	$(BIN)/python -m proofs.containers $(ARGS)

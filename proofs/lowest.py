@@ -19,7 +19,7 @@ from proofs.workshop import TOP, cached, pyproject, run, say
 
 SMOKE = {
     "tests/node/test_process.py::test_a_node_from_start_to_sigterm": (
-        "uvloop structlog prometheus-client pytest pytest-asyncio pytest-timeout"
+        "uvloop structlog prometheus-client pytest pytest-asyncio pytest-timeout pytest-xdist"
     ),
     "tests/node/links/test_links.py": "websockets",
     "tests/settings": "pydantic hypothesis",

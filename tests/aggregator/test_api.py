@@ -113,7 +113,7 @@ JSON = {"Content-Type": "application/json"}
         ({}, b'{"power_kw": 1, "request_id": "a\\n"}', 422),
         ({}, b"{", 422),
     ],
-    ids=lambda value: str(value)[:40],
+    ids=lambda value: str(value).replace(HOST, "own")[:40],
 )
 def test_a_refused_request_changes_nothing(service, headers, body, status):
     before = service.fleet()["sequence"]
