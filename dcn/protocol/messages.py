@@ -143,6 +143,8 @@ class Up:
     joining: bool = False
     """Some node in the subtree has a new child, whose sums are still to come."""
     losses: Losses = NO_LOSSES
+    tag: Count = 0
+    """In the first from a place, that place: an older one must not be taken for it."""
     t: Literal["up"] = "up"
 
 

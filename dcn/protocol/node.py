@@ -164,6 +164,8 @@ class Node:
         if reviews:
             self._review(now)
         weighting.poll(now)
+        if weighting.beat_at <= now and self._membership.mends:
+            self._liveness.beat_by(now)
         again = context.changed
         if again:
             self._review(now)

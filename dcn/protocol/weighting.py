@@ -88,6 +88,8 @@ class Weighting(ABC):
         self.settled = False
         self.spares: Set[str] = frozenset()
         """Links that it does not need for now, and that are pinged seldom."""
+        self.beat_at = math.inf
+        """Set to have the next heartbeat sent by then."""
 
     @property
     def pulse(self) -> int | None:

@@ -99,8 +99,8 @@ class Branch:
             self.pacer.by(now)
         self.awaited = awaited
 
-    def adopt(self, peer: str, tag: int, up: Up, now: float) -> None:
-        self.children[peer] = Child(tag, up, now)
+    def adopt(self, peer: str, up: Up, now: float) -> None:
+        self.children[peer] = Child(up.tag, up, now)
         self.awaited -= {peer}
         self.pacer.own_news(Urgency.REPAIR, now)
 
@@ -157,6 +157,7 @@ class Branch:
             context.membership.view, self.place.root, self.version, sums, self.confirmed, z, w,
             min(command_nodes, MAX_COUNT), round(self.pacer.height_s, 4), self._revision, sources,
             joining, add_losses(dated, now, context.settings.memory_s),
+            0 if self.told else self.place.lineage[0],
         )  # fmt: skip
         self.pacer.sent(now)
         return self.told

@@ -1,5 +1,6 @@
 """What a node was counted under before it moved, so that its sums are never added twice."""
 
+import math
 from collections.abc import Container, Iterable
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ class Claims:
         self._own: dict[tuple[int, ...], tuple[float, Offer | None]] = {}
         self._last: Break | None = None
         self._counted_below: frozenset[str] = frozenset()
+        self._places: dict[str, Break] = {}
         self._last_seen: dict[str, Break] = {}
         """Where each lost neighbour was, in case it comes back knowing nothing."""
         self._was: Break | None = None
@@ -47,6 +49,7 @@ class Claims:
 
     def clear(self) -> None:
         self._own.clear()
+        self._places.clear()
         self._last = None
 
     def hand_over(self, tree: int) -> None:
@@ -57,9 +60,16 @@ class Claims:
         self._add(broke, offer)
         self._last, self._counted_below = broke, frozenset(counted_below)
 
-    def saw_last(self, peer: str, hello: Hello, heard_at: float) -> None:
+    def see(self, peer: str, hello: Hello, now: float) -> None:
+        """One that is adrift has yet to claim the place that it left."""
         if hello.lineage:
-            self._last_seen[peer] = Break(hello.lineage, heard_at)
+            self._places[peer] = Break(hello.lineage, math.inf)
+        elif (place := self._places.get(peer)) is not None:
+            self._places[peer] = place._replace(at=min(place.at, now))
+
+    def lose(self, peer: str, heard_at: float) -> None:
+        if (place := self._places.pop(peer, None)) is not None:
+            self._last_seen[peer] = place._replace(at=min(place.at, heard_at))
 
     def recall(self, hello: Hello, own_tags: Container[int], now: float) -> bool:
         """Claim the place that this node had before it restarted, if a neighbour knows of one.

@@ -71,8 +71,8 @@ class Tree(Weighting):
         return self._placement.shares_tree(hello) and not hello.parent and peer != self.parent
 
     def lose(self, peer: str, heard_at: float, now: float) -> None:
-        if (hello := self.context.membership.hellos.get(peer)) is not None:
-            self._claims.saw_last(peer, hello, heard_at)
+        # A link outside the tree is seldom heard, which is no sign that the node died so early.
+        self._claims.lose(peer, max(heard_at, now - self.context.settings.silence_s))
         self._placement.forget(peer)
         if (branch := self._branch) is None:
             return
@@ -86,6 +86,7 @@ class Tree(Weighting):
         placement.meet(peer, hello, now)
         if not self.context.membership.mends:
             return
+        self._claims.see(peer, hello, now)
         recalled = self._claims.recall(hello, placement.own_tags, now)
         if branch is None:
             return
@@ -102,7 +103,7 @@ class Tree(Weighting):
             self._arranged, self.context.changed = -1, True
 
     def beat(self) -> None:
-        branch = self._branch
+        branch, self.beat_at = self._branch, math.inf
         if branch is not None and self.parent is None and (branch.children or branch.awaited):
             self._placement.beat()
 
@@ -233,8 +234,10 @@ class Tree(Weighting):
         had_command_nodes = child is not None and child.up.command_nodes
         if child is not None:
             branch.hear(child, up, now)
-        elif hello is not None and peer != self.parent and self._placement.is_child(hello):
-            branch.adopt(peer, hello.lineage[0] if hello.lineage else 0, up, now)
+        elif hello is None or peer == self.parent or not self._placement.is_child(hello):
+            return
+        elif hello.lineage[:1] == (up.tag,) or not self.context.membership.mends:
+            branch.adopt(peer, up, now)
         else:
             return
         if up.command_nodes and not had_command_nodes and self._summary is not None:
@@ -287,7 +290,10 @@ class Tree(Weighting):
             up = self._gather(branch, now)
             root = self._root = Root(context, branch, self._succession.inherited, up, now)
         elif now >= branch.pacer.send_at or root.key != context.commands.key:
-            root.hear(self._gather(branch, now), now)
+            known = {entry.tag for entry in branch.told.losses.entries} if branch.told else set()
+            root.hear(up := self._gather(branch, now), now)
+            if any(entry.tag not in known for entry in up.losses.entries):
+                self.beat_at = now  # An orphan may need a later pulse before it can trust anyone.
         elif now < root.deadline and not self._root_is_stale:
             self.deadline = root.deadline
             return

@@ -116,6 +116,7 @@ def infer_the_lost_from_totals(patch):
 
 def let_a_restarted_node_claim_nothing(patch):
     patch.setattr(claims.Claims, "recall", lambda *_: False)
+    patch.setattr(ledger.Ledger, "_undouble", lambda *_: None)
 
 
 def take_any_return_for_the_lost(patch):
@@ -147,20 +148,20 @@ def leak_mass(patch):
 
 
 BREAKS = [
-    (never_lapse, "tree", "is cut off, and still at", 0),
-    (serve_the_whole_command, "tree", "both serve the whole command", 0),
+    (never_lapse, "tree", "is cut off, and still at", 27),
+    (serve_the_whole_command, "tree", "both serve the whole command", 5),
     (take_any_command, "tree", "with the older", 0),
-    (hold_for_ever, "tree", "serves a command that has ended", 0),
-    (forget_request_ids, "tree", "the delta", 0),
-    (overshoot, "tree", "was told", 0),
+    (hold_for_ever, "tree", "serves a command that has ended", 20),
+    (forget_request_ids, "tree", "the delta", 2),
+    (overshoot, "tree", "was told", 1),
     (keep_every_snapshot, "tree", "queues grow", 0),
     (never_miss_a_child, "tree", "after it has gone", 0),
-    (leak_mass, "uniform", "total", 0),
+    (leak_mass, "uniform", "total", 4),
     (keep_no_link_out, "uniform", "the total is out of bounds", 54),
-    (stop_the_fleet_for_a_new_view, "tree", "falls back for another's fault", 0),
-    (infer_the_lost_from_totals, "tree", "the total is out of bounds", 0),
-    (let_a_restarted_node_claim_nothing, "tree", "counted twice", 0),
-    (take_any_return_for_the_lost, "tree", "reported as settled", 0),
+    (stop_the_fleet_for_a_new_view, "tree", "falls back for another's fault", 174),
+    (infer_the_lost_from_totals, "tree", "the total is out of bounds", 161),
+    (let_a_restarted_node_claim_nothing, "tree", "counted twice", 45),
+    (take_any_return_for_the_lost, "tree", "reported as settled", 53),
 ]
 """Each with the seed at which its search starts, which only saves time."""
 
@@ -173,3 +174,8 @@ def test_a_broken_protocol_is_caught(sabotage, weights, finding, first):
         found = next((s for s in seeds if finding in (run_seed(s, weights).failure or "")), None)
     assert found is not None
     assert run_seed(found, weights).failure is None
+
+
+@pytest.mark.parametrize("seed", [162, 195, 313, 1030, 1145, 1246, 1595, 1865, 3460])
+def test_seeds_with_rare_races_hold(seed):
+    assert run_seed(seed, "tree").failure is None
