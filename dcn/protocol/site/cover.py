@@ -83,7 +83,12 @@ def trim_kw(device: Device, dispatch: Dispatch, offer: Offer) -> float:
         return 0.0
     low_kw, share_kw, high_kw = _place_kw(device, dispatch, offer)
     room_kw = high_kw - share_kw if dispatch.trim > 0 else share_kw - low_kw
-    return fill(dispatch.trim, device.pace) * room_kw
+    added_kw = fill(dispatch.trim, device.pace) * room_kw
+    if (was := device.quickened) is None:
+        return added_kw
+    # A trim meant for its old pace would ask it for all of its room at the new one.
+    most_kw = max(abs(was.trim_kw), abs(fill(dispatch.trim, was.pace)) * room_kw)
+    return min(max(added_kw, -most_kw), most_kw)
 
 
 def _covers(device: Device) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_left
+from typing import NamedTuple
 
 from dcn.protocol.settings import ProtocolSettings
 from dcn.protocol.sharing import Range, device_range
@@ -23,9 +24,23 @@ _LATE_S = 0.3
 _OUT_OF_TOUCH = ("unknown", "silent", "lost", "asleep", "uncontrolled")
 
 
+_NEWS_LEASES = 0.4
+"""For a site's unhurried news to reach the root, and a trim that allows for it to come back."""
+
+
+class Quickened(NamedTuple):
+    """A device that has lately proved quicker than the root may still think."""
+
+    pace: int
+    trim_kw: float
+    """Both as they were."""
+    until: float
+
+
 class Device:
     __slots__ = (
         "_held_s",
+        "_news_s",
         "_saturates",
         "_sharing",
         "_storage",
@@ -42,6 +57,7 @@ class Device:
         "low_kw",
         "output_kw",
         "pace",
+        "quickened",
         "range",
         "reading",
         "setpoint_kw",
@@ -49,6 +65,7 @@ class Device:
         "state",
         "sun_kw",
         "sunshine",
+        "trim_kw",
     )
 
     def __init__(self, spec: DeviceSpec, settings: ProtocolSettings, now: float) -> None:
@@ -80,6 +97,10 @@ class Device:
         ramp_s = spec.scale_kw / 2 / spec.ramp_kw_per_s if spec.ramp_kw_per_s else 0.0
         self._held_s = ramp_s + spec.write_interval_s
         self.pace = self._find_pace()
+        self.quickened: Quickened | None = None
+        self.trim_kw = 0.0
+        """What it was last asked to add for slower devices."""
+        self._news_s = _NEWS_LEASES * settings.lease_s
         self._saturates = False
         self._told = (0.0, 0.0)
         self._told_at = now
@@ -126,6 +147,7 @@ class Device:
             (news or change_kw <= TINY_KW)
             and self.follower.calm
             and self.sunshine is None
+            and self.quickened is None
             and not (growing or (reading.soc_step_pct and reading.output_kw))
         )
         return news
@@ -209,8 +231,16 @@ class Device:
             follower.observe(reading, now, Hidden(self.sun_kw, self.high_kw))
         else:
             follower.observe(reading, now)
-        self.pace = self._find_pace()
+        self._take_pace(self._find_pace(), now)
         return "ignoring" if follower.obedience.ignoring else "ok"
+
+    def _take_pace(self, pace: int, now: float) -> None:
+        if self.quickened is not None and now >= self.quickened.until:
+            self.quickened = None
+        if pace < self.pace:
+            was = max(self.pace, self.quickened.pace if self.quickened else 0)
+            self.quickened = Quickened(was, self.trim_kw, now + self._news_s)
+        self.pace = pace
 
     def _find_pace(self) -> int:
         follower = self.follower

@@ -98,7 +98,7 @@ class Planner:
         share_kw = dispatch.offer.devices.get(device.spec.id, _NOTHING).power_at(dispatch.level)
         if not math.isfinite(share_kw):
             return 0.0
-        extra_kw = trim_kw(device, dispatch, offer)
+        extra_kw = device.trim_kw = trim_kw(device, dispatch, offer)
         if sunshine is None:
             return share_kw + extra_kw
         if extra_kw < 0:

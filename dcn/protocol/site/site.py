@@ -260,4 +260,5 @@ class Site:
 def _bearings(device: Device) -> tuple[object, ...]:
     """What a reading can change that bears on the setpoint, or on the room to cover."""
     late = device.follower.late_s > 0
-    return device.state, device.low_kw, device.high_kw, device.gain.value, device.pace, late
+    pace = device.pace, device.quickened
+    return device.state, device.low_kw, device.high_kw, device.gain.value, pace, late

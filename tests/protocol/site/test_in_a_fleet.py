@@ -25,7 +25,7 @@ def test_a_device_that_ignores_its_setpoint_is_covered_and_taken_back(weights):
     world = chain(weights, [battery(name) for name in "abc"], Event(0, command_kw=6))
     world.plants["c"].set_stuck(True, 0)
     # Never having moved, it may only be slow. Under tree weights the trim covers meanwhile.
-    assert outputs_at(world, 3 if weights == "tree" else 45) == approx([3, 3, 0], abs=0.03)
+    assert outputs_at(world, 6 if weights == "tree" else 45) == approx([3, 3, 0], abs=0.03)
     assert outputs_at(world, 45) == approx([3, 3, 0], abs=0.03)
     world.plants["c"].set_stuck(False, 45)
     assert outputs_at(world, 75) == approx([2, 2, 2], abs=0.03)
