@@ -87,8 +87,8 @@ class Death:
         rest = replace(
             fleet, links=tuple(k for k in fleet.links if victim not in (k.source, k.target))
         )
-        served = hops_from(rest, tuple(name for name in fleet.command_nodes if name != victim))
-        return {d.id for name in fleet.nodes.keys() - served for d in fleet.nodes[name].devices}
+        hops = hops_from(rest, tuple(name for name in fleet.command_nodes if name != victim))
+        return {d.id for name, node in fleet.nodes.items() if hops[name] < 0 for d in node.devices}
 
     def _reach_s(self, result: RunResult, lost: set[str]) -> float:
         moved_kw = {d.id: _MOVED * (d.rated_kw - d.min_kw) for d in self.fleet.devices}

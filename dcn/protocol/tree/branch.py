@@ -5,7 +5,7 @@ each subtree's sums and the max and min of what was dispatched.
 """
 
 from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from dcn.protocol.bounds import MAX_COUNT
@@ -34,6 +34,7 @@ class Child:
     up: Up
     heard_at: float
     told: Key = NO_COMMAND
+    has_wave: bool = False
     delay_s: float = 0.0
     """One way, to its farthest descendant: half the time that its last wave took."""
 
@@ -131,6 +132,9 @@ class Branch:
             level, reactive = passed.level, passed.reactive
         entry = entry_for(peer, child.tag, up.sums, level, reactive, up.sources)
         dated = [self._kept, (up.losses, child.heard_at), (Losses((entry,)), heard_at)]
+        if not child.has_wave:
+            # Its nodes never moved, so they go back to whichever entries they had claimed.
+            dated = [self._kept, (Losses((replace(entry, nodes=0),)), heard_at)]
         self._kept = (add_losses(dated, now, self._context.settings.memory_s), now)
         self._measure_height()
         self.pacer.own_news(Urgency.REPAIR, now)
@@ -190,7 +194,7 @@ class Branch:
         commands, outbox = self._context.commands, self._context.outbox
         command = None
         for peer, (child, version) in self.wave.children.items():
-            news = child.told < commands.key
+            news, child.has_wave = child.told < commands.key, True
             if news:
                 child.told, command = commands.key, command or commands.copy(now)
             onward = Down(

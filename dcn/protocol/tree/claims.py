@@ -19,10 +19,17 @@ class Break(NamedTuple):
     at: float
 
 
+class _Own(NamedTuple):
+    at: float
+    offer: Offer | None
+    """What it was counted as. A node that has restarted does not know."""
+    known_to: set[int]
+
+
 class Claims:
     def __init__(self, context: Context, cargo: Cargo) -> None:
         self._context, self._cargo = context, cargo
-        self._own: dict[tuple[int, ...], tuple[float, Offer | None]] = {}
+        self._own: dict[tuple[int, ...], _Own] = {}
         self._last: Break | None = None
         self._counted_below: frozenset[str] = frozenset()
         self._places: dict[str, Break] = {}
@@ -38,9 +45,9 @@ class Claims:
             return []
         site, life_s = self._context.site, self._context.settings.memory_s
         told = {
-            under if under[-1] == tree else under[-1:]: (at, offer or site.offer)
-            for under, (at, offer) in self._own.items()
-            if now < at + life_s
+            under if under[-1] == tree else under[-1:]: (own.at, own.offer or site.offer)
+            for under, own in self._own.items()
+            if now < own.at + life_s and tree not in own.known_to
         }
         return [
             (Losses((), (Claim(under, 0.0, self._cargo.as_counted(offer)),)), at)
@@ -53,8 +60,9 @@ class Claims:
         self._last = None
 
     def hand_over(self, tree: int) -> None:
-        """These have reached the root, so whoever keeps an entry for this node has them too."""
-        self._own = {under: each for under, each in self._own.items() if under[-1] != tree}
+        """These have reached its root, so whoever keeps an entry for this node has them too."""
+        for claim in self._own.values():
+            claim.known_to.add(tree)
 
     def make(self, broke: Break, offer: Offer, counted_below: Iterable[str]) -> None:
         self._add(broke, offer)
@@ -111,6 +119,6 @@ class Claims:
 
     def _add(self, broke: Break, offer: Offer | None) -> None:
         self._own.pop(broke.under, None)
-        self._own[broke.under] = (broke.at, offer)
+        self._own[broke.under] = _Own(broke.at, offer, set())
         if len(self._own) > MOST_CLAIMS:
             del self._own[next(iter(self._own))]

@@ -66,7 +66,7 @@ class Placement:
         self.own_tags: deque[int] = deque(maxlen=_REMEMBERED)
         self._context = context
         self._generation = 0
-        self._built_by: float | None = None
+        self._first_joined: dict[int, float] = {}
         self._pulses: dict[str, int] = {}
         self._placed_at: dict[str, tuple[tuple[int, ...], float]] = {}
         self._offers: dict[str, None] = {}
@@ -75,7 +75,7 @@ class Placement:
 
     def restart(self) -> None:
         """A new view has begun."""
-        self.place, self._generation, self._built_by = None, 0, None
+        self.place, self._generation = None, 0
         self._feasible.clear()
         self._offers.clear()
 
@@ -172,8 +172,9 @@ class Placement:
         return self.own_tags[-1]
 
     def _settle(self, place: Place) -> Place:
-        if self._built_by is None:
-            self._built_by = place.since + self._context.settings.silence_s
+        self._first_joined.setdefault(place.tree, place.since)
+        if len(self._first_joined) > _REMEMBERED:
+            del self._first_joined[next(iter(self._first_joined))]
         self.place = place
         return place
 
@@ -207,11 +208,12 @@ class Placement:
     def _is_shortcut(self, place: Place, peer: str, hello: Hello, now: float) -> bool:
         """Fewer hops, and proven faster: its pulse came before the parent's.
 
-        The first tree follows the fastest paths already, so only later places are compared.
+        A new tree follows the fastest paths already, so only later places are compared.
         """
+        silence_s = self._context.settings.silence_s
         changed_at = max(place.since, self._placed_at[peer][1])
         return (
             hello.depth + _SHORTCUT_HOPS < place.depth
             and self._pulses[peer] > self.pulse
-            and (self._built_by or 0.0) < changed_at <= now - self._context.settings.silence_s
+            and self._first_joined.get(place.tree, now) + silence_s < changed_at <= now - silence_s
         )

@@ -1,9 +1,11 @@
 """A fault stays in its own branch, and the total stays within what that branch could give."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import pytest
 
+from dcn.fleet.generate import generate_fleet
 from dcn.fleet.model import Event, Link
 from dcn.protocol.messages import Ping
 from dcn.protocol.settings import needed_lease_s
@@ -167,3 +169,11 @@ def test_a_street_that_reboots_together_is_counted_once(leaf_dies_s):
     returns = [Event(21 + index / 2, restart=name) for index, name in enumerate("bcd")]
     world = start(generators("abcd", "ab bc cd"), (0, 20), *deaths, *returns)
     assert totals_between(world, 16, 35) == pytest.approx([20] * 190)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_large_fleet_holds_its_total_until_a_dead_roots_inverters_stop(seed):
+    fleet = generate_fleet(80, seed)
+    fleet = replace(fleet, protocol=fleet.protocol.model_copy(update={"sharing": "proportional"}))
+    world = start(fleet, (0, 300), Event(12, crash=min(fleet.command_nodes)), seed=seed)
+    assert totals_between(world, 11, 19.5) == pytest.approx([300] * 85)
