@@ -36,6 +36,7 @@ class Sent(NamedTuple):
     level: float | None = None
     reactive: float | None = None
     dispatched_kw: float = 0.0
+    members: tuple[int, int] = (0, 0)
 
 
 class Root:
@@ -125,6 +126,12 @@ class Root:
         return (self._up.revision, self.account.doubled)
 
     @property
+    def _members(self) -> tuple[int, int]:
+        """How many are counted, and how many of them have lately come back."""
+        up = self._up
+        return (up.sums.nodes, sum(claim.sums.nodes for claim in up.losses.claims))
+
+    @property
     def _shares_kw(self) -> dict[str, float]:
         command = self._context.commands.newest
         return {} if command is None else command.shares_kw
@@ -186,7 +193,9 @@ class Root:
         if self.account.doubled - last.basis[1]:
             return paced_at
         if goal.power_kw is None:
-            return math.inf
+            # Whoever has joined since may still be serving a command that has ended here.
+            unheard = goal.key != NO_COMMAND and self._members != last.members
+            return paced_at if unheard else math.inf
         if self._disagree or self._basis != last.basis:
             return paced_at
         waits_s = [DRIFT_S if up.version != last.version else math.inf]
@@ -217,7 +226,9 @@ class Root:
         self._epoch += 1
         if goal.key != last.goal.key or self._disagree or self._is_off(last, goal, sums):
             self._moved = self._epoch
-        wave = Sent(goal, now, self._up.version, self._basis, level, reactive, dispatched_kw)
+        wave = Sent(
+            goal, now, self._up.version, self._basis, level, reactive, dispatched_kw, self._members
+        )
         self._waves[self._epoch] = wave
         self._waves.pop(self._epoch - _KEPT_WAVES, None)
         self._disagree = False

@@ -177,3 +177,10 @@ def test_a_large_fleet_holds_its_total_until_a_dead_roots_inverters_stop(seed):
     fleet = replace(fleet, protocol=fleet.protocol.model_copy(update={"sharing": "proportional"}))
     world = start(fleet, (0, 300), Event(12, crash=min(fleet.command_nodes)), seed=seed)
     assert totals_between(world, 11, 19.5) == pytest.approx([300] * 85)
+
+
+def test_a_branch_that_missed_a_release_hears_of_it_as_it_returns():
+    events = [Event(20, cut=("a", "b")), Event(23, release=True), Event(24, heal=("a", "b"))]
+    world = start(generators("abcdef", "ab bc cd de ef"), (0, 30), *events)
+    world.run_until(26)
+    assert [plant.setpoint_kw for plant in world.plants.values()] == [None] * 6
