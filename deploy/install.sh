@@ -88,9 +88,9 @@ put() {
     ! cmp -s "$1" "$2" || return 1
     install --verbose -D --backup=numbered -m "$3" -o "$4" "$1" "$2" || exit 1
 }
-for file in "$bundle"/*.toml "$bundle"/*.pem "$bundle"/*token "$bundle"/maps/*; do
+for file in "$bundle"/*.toml "$bundle"/*.pem "$bundle"/*.key "$bundle"/*token "$bundle"/maps/*; do
     [ -f "$file" ] || continue
-    case $file in */key.pem | *token) mode=600 owner=$user ;; *) mode=644 owner=0 ;; esac
+    case $file in *key.pem | *.key | *token) mode=600 owner=$user ;; *) mode=644 owner=0 ;; esac
     if put "$file" "$etc/${file#"$bundle"/}" $mode "$owner" && [ $action = start ]; then
         action=reload-or-restart
     fi
