@@ -55,6 +55,8 @@ class CheckedWorld(World):
     def mend(self, culprit: Culprit, action: Callable[[], None]) -> None:
         action()
         self.doubt.mend(culprit)
+        if isinstance(culprit, str):
+            self.totals.restarted(culprit)
         self._graph_changed(culprit)
 
     def shine(self, nodes: list[str], irradiance: float) -> None:

@@ -18,6 +18,8 @@ _SLOW_RESIDUE = 0.02
 """Of a slow device's range: what is left of its lag once it counts as arrived."""
 _READINGS = 3
 """For a site to see that a device has arrived, or to tell a load's move from a device's."""
+_READINGS_TO_TIME_A_METER = 36
+"""A node that has just started must allow for a meter that is 30 readings late."""
 _OUTPUT_NEWS_LEASES = 0.5
 """No dispatch waits for measured output, so it is passed on at leisure."""
 _WATT_KW = 1e-3
@@ -52,6 +54,12 @@ class Totals:
     def surprise(self, size_kw: float, *, metered: bool = False) -> None:
         seen_s = self.slow_s + self._protocol.lease_s if metered else self._poll_s
         self._surprises.append((self._world.network.now + seen_s + self._doubt.news_s, size_kw))
+
+    def restarted(self, node: str) -> None:
+        """Its meter's first reading may be from before its inverters last moved."""
+        if node in self.power.metered:
+            until = self._world.network.now + _READINGS_TO_TIME_A_METER * self._poll_s
+            self._surprises.append((until, self.power.conceivable(frozenset([node])).width_kw))
 
     def look(self) -> None:
         doubt, now = self._doubt, self._world.network.now
