@@ -73,6 +73,8 @@ class Meter:
         """The totals of the devices that the meter's present value may stand for."""
         self._frozen_at = math.inf
         self._still_turns = 0
+        self._flickered = False
+        """A reading between two turns was different, so the meter is not frozen."""
 
     def observe(self, reading: Reading | None, now: float) -> None:
         if reading is None:
@@ -82,6 +84,8 @@ class Meter:
             self._heard_at = now
         elif not self.waiting and now >= self._read_at + _TURN_S:
             self._reading, self._read_at, self.waiting = reading, now, True
+        elif reading.output_kw != self._reading.output_kw:
+            self._flickered = True
 
     def stir(self) -> None:
         """A device has moved."""
@@ -120,7 +124,8 @@ class Meter:
         total_kw = sum(device.output_kw for device in devices)
         self._turns.appendleft([device.unseen_kw(now) for device in devices])
         self._evidence.hear(total_kw - reading.output_kw)
-        changed = reading.output_kw != self._used.output_kw
+        changed = self._flickered or reading.output_kw != self._used.output_kw
+        self._flickered = False
         low_kw, high_kw = span = self._span_kw()
         if changed:
             self._shown, self._changed_at, self._frozen_at, self.test = span, now, math.inf, None
