@@ -190,6 +190,9 @@ class Root:
             return -math.inf
         # A new command never waits. Capacities do, for as long as a wave takes to go down.
         paced_at = last.at + self._branch.pacer.height_s
+        if context.commands.live(now) is None:
+            # A node whose copy ends a little later would fall back for that moment.
+            paced_at = max(paced_at, context.commands.ends_at + context.settings.refresh_s)
         if self.account.doubled - last.basis[1]:
             return paced_at
         if goal.power_kw is None:
