@@ -7,7 +7,6 @@ from benchmarks.recovery import Death, figures_of, paper_fleet
 from dcn.fleet.graph import Graph
 from dcn.fleet.model import Fleet
 from dcn.testbed.live.run import run_live
-from dcn.testbed.progress import showing_progress
 from dcn.testbed.virtual.world import run_virtual
 
 
@@ -23,9 +22,7 @@ def measure(quick: bool) -> list[Figure]:
     fleet, figures = paper_fleet(), []
     for role, victim in list(_victims(fleet).items())[: 1 if quick else 2]:
         death = Death(fleet, victim)
-        with showing_progress(f"{role} dies", death.scenario.duration_s) as progress:
-            live = death.judge(run_live(death.scenario, progress=progress))
-        virtual = death.judge(run_virtual(death.scenario))
+        live, virtual = death.play(run_live), death.play(run_virtual)
         baseline = f"virtual time: {virtual.reach_s:.2f} s and {virtual.right_s:.2f} s"
         figures += figures_of(f"Live, {role} ({victim}) dies", [live], baseline)
     return figures

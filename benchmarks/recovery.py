@@ -1,11 +1,13 @@
 """How the paper's fleet rides out a silent death, in virtual time with delays of 5 to 25 ms.
 
-The node dies twice: once with the command unchanged, and once just before a new command.
+Each death is played twice: once with the command unchanged, and once just before a new command.
 """
 
 import math
 import random
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 
 from benchmarks.figures import Figure, show
@@ -22,6 +24,8 @@ _MOVED = 0.1
 """The new command moves each inverter by 15% of its range; covering for the dead moves it less."""
 _RIGHT = 1e-4
 """Of the fleet's range."""
+_WATCH_S, _REACH_S = 14.0, 7.0
+"""After the death: past the lease, and past the target for a command."""
 MOST_REACH_S, MOST_RIGHT_S = 5.0, 2.0
 
 
@@ -43,27 +47,15 @@ class Death:
     dies_s: float = 12.0
     """Late enough for the first tree to stand."""
 
-    @property
-    def returns_s(self) -> float:
-        return self.dies_s + 14
+    def play(self, run: Callable[[Scenario], RunResult]) -> Recovery:
+        death = (Event(0, command_kw=FIRST_KW), Event(self.dies_s, crash=self.victim))
+        command = Event(self.dies_s + 0.05, command_kw=_SECOND_KW)
+        steady = run(Scenario(self.fleet, self.dies_s + _WATCH_S, events=death))
+        commanded = run(Scenario(self.fleet, self.dies_s + _REACH_S, events=(*death, command)))
+        return self._judge(steady, commanded)
 
-    @property
-    def dies_again_s(self) -> float:
-        return self.returns_s + 14
-
-    @property
-    def scenario(self) -> Scenario:
-        events = (
-            Event(0, command_kw=FIRST_KW),
-            Event(self.dies_s, crash=self.victim),
-            Event(self.returns_s, restart=self.victim),
-            Event(self.dies_again_s, crash=self.victim),
-            Event(self.dies_again_s + 0.05, command_kw=_SECOND_KW),
-        )
-        return Scenario(self.fleet, self.dies_again_s + 7, events=events)
-
-    def judge(self, result: RunResult) -> Recovery:
-        lost, first_s, last_s = self._lost_devices(), self.dies_s, self.returns_s
+    def _judge(self, result: RunResult, commanded: RunResult) -> Recovery:
+        lost, first_s, last_s = self._lost_devices(), self.dies_s, self.dies_s + _WATCH_S
         band_kw = _RIGHT * sum(device.rated_kw - device.min_kw for device in self.fleet.devices)
         reverted_s = max(
             (row.t_s for row in result.trace if row.device in lost and first_s < row.t_s < last_s),
@@ -75,7 +67,7 @@ class Death:
         wrong = [(start_s, end_s) for start_s, end_s, kw in spans if kw > band_kw]
         wrong_until_s = max((end_s for _, end_s in wrong), default=reverted_s)
         return Recovery(
-            self._reach_s(result, lost),
+            self._reach_s(commanded, lost),
             math.inf if wrong_until_s == last_s else max(wrong_until_s - reverted_s, 0.0),
             max(kw for _, _, kw in spans),
             sum(end_s - start_s for start_s, end_s in wrong),
@@ -95,12 +87,12 @@ class Death:
         before_kw: dict[str, float] = {}
         reached_s: dict[str, float] = {}
         for row in result.trace:
-            if row.t_s <= self.dies_again_s:
+            if row.t_s <= self.dies_s:
                 before_kw[row.device] = row.output_kw
             elif row.output_kw - before_kw[row.device] > moved_kw[row.device]:
                 reached_s.setdefault(row.device, row.t_s)
         waits_s = [reached_s.get(name, math.inf) for name in moved_kw.keys() - lost]
-        return max(waits_s) - self.dies_again_s
+        return max(waits_s) - self.dies_s
 
 
 def paper_fleet() -> Fleet:
@@ -124,7 +116,7 @@ def measure(quick: bool) -> list[Figure]:
         runs = []
         for seed, victim in enumerate(names):
             death = Death(fleet, victim, random.Random(seed).uniform(12, 14))
-            runs.append(death.judge(run_virtual(death.scenario, seed=seed)))
+            runs.append(death.play(partial(run_virtual, seed=seed)))
         figures += figures_of(f"Death of {label}", runs, f"worst of {len(runs)}")
     return figures
 
