@@ -1,10 +1,21 @@
 from pathlib import Path
 
 import pytest
+import structlog
 from hypothesis import settings
+
+from dcn.node.logs import flush_logs
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _default_logging():
+    """structlog's settings are the process's, and even `capture_logs` leaves it configured."""
+    yield
+    flush_logs()
+    structlog.reset_defaults()
 
 
 @pytest.fixture(scope="session")

@@ -2,23 +2,14 @@ import asyncio
 import time
 
 import pytest
-import structlog
 
 from dcn.devices.settings import DeviceSettings
-from dcn.node.logs import flush_logs
 from dcn.node.runtime import NodeRuntime
 from dcn.plant.physics import Plant
 from dcn.plant.server import InverterServer
 from dcn.provision.certificates import Authority
 from dcn.settings.node import NodeSettings
 from tests.node.support import PATIENT, address_of, reserve, tls_files
-
-
-@pytest.fixture(autouse=True)
-def _default_logging():
-    yield
-    flush_logs()
-    structlog.reset_defaults()
 
 
 @pytest.fixture(autouse=True)
