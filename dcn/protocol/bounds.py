@@ -23,3 +23,8 @@ Seconds = Annotated[float, Field(ge=0, le=MAX_HOLD_S)]
 def tag_of(*parts: object) -> int:
     """A short number that stands for these, the same on every machine."""
     return zlib.crc32(ascii(parts).encode())
+
+
+def link_tag(one: str, other: str) -> int:
+    """The same at both ends."""
+    return tag_of(*sorted((one, other)))

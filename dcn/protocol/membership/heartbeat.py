@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from dcn.protocol.bounds import tag_of
+from dcn.protocol.bounds import link_tag
 from dcn.protocol.membership.liveness import FOLLOWER_BEATS, SPARE_BEATS
 from dcn.protocol.membership.probation import Probation
 from dcn.protocol.messages import NO_COMMAND, Ping
@@ -20,8 +20,9 @@ _ALIVE = Ping()
 @dataclass(slots=True)
 class _Link:
     turn: int
+    """On which pulses it is told everything. Both ends agree, and so miss a cut link together."""
     full_by: float = -math.inf
-    """On which pulses it is told everything, and by when in any case."""
+    """When it is told everything in any case."""
     present: frozenset[str] | None = None
     """The command nodes that it was last told of."""
 
@@ -48,35 +49,43 @@ class Heartbeat:
         )
 
     def beat(self, peers: Iterable[str], now: float, *, stranded: bool) -> None:
-        context, weighting = self._context, self._weighting
-        membership, outbox = context.membership, context.outbox
-        if not membership.mends:
-            outbox.extend([(peer, self.ping(peer, now)) for peer in peers])
+        if self._context.membership.mends:
+            self._beat_along_tree(peers, now, stranded)
             return
+        # One object, which is then encoded once.
+        context, keeps_out = self._context, self._probation.keeps_out
+        common = Ping(context.commands.key, context.mandate.pulse_age_s(now))
+        context.outbox += [(p, self.ping(p, now) if keeps_out(p) else common) for p in peers]
+
+    def _beat_along_tree(self, peers: Iterable[str], now: float, stranded: bool) -> None:
+        context, weighting, links = self._context, self._weighting, self._links
+        used, present, outbox = context.membership.links, context.membership.present, context.outbox
         weighting.beat()
         pulse, spares, parent = weighting.pulse, weighting.spares, weighting.parent
         turn = None if pulse is None or pulse == self._pulse else pulse % SPARE_BEATS
-        self._pulse = pulse
-        short, present = None, membership.present
+        self._pulse, short = pulse, None
         for peer in peers:
-            link = self._links.get(peer)
-            if link is None:
-                link = self._links[peer] = _Link(self._turn_of(peer))
-            full = link.turn == turn or now >= link.full_by or peer not in membership.links
-            if peer == parent or peer in spares:
-                if not full:
-                    if peer == parent:
-                        outbox.append((peer, _ALIVE))
-                    continue
-            elif link.present is present and not full:
+            link = links.get(peer) or self._meet(peer)
+            if link.turn == turn or now >= link.full_by or peer not in used:
+                outbox.append((peer, self._tell_all(peer, link, now, stranded)))
+            elif peer == parent:
+                outbox.append((peer, _ALIVE))
+            elif peer in spares:
+                continue
+            elif link.present is present:
                 short = short or Ping(NO_COMMAND, context.mandate.pulse_age_s(now), pulse)
                 outbox.append((peer, short))
-                continue
-            ping, link.full_by = self.ping(peer, now, stranded=stranded), now + self._full_s
-            if link.present is not present and peer != parent and peer in membership.links:
-                link.present, ping.present = present, tuple(sorted(present))
-            outbox.append((peer, ping))
+            else:
+                outbox.append((peer, self._tell_all(peer, link, now, stranded)))
 
-    def _turn_of(self, peer: str) -> int:
-        """The same at both ends, so that both miss a cut link at about the same time."""
-        return tag_of(*sorted((self._context.id, peer))) % SPARE_BEATS
+    def _meet(self, peer: str) -> _Link:
+        link = self._links[peer] = _Link(link_tag(self._context.id, peer) % SPARE_BEATS)
+        return link
+
+    def _tell_all(self, peer: str, link: _Link, now: float, stranded: bool) -> Ping:
+        membership = self._context.membership
+        ping, link.full_by = self.ping(peer, now, stranded=stranded), now + self._full_s
+        is_news = link.present is not membership.present
+        if is_news and peer != self._weighting.parent and peer in membership.links:
+            link.present, ping.present = membership.present, tuple(sorted(membership.present))
+        return ping

@@ -7,7 +7,7 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
-from dcn.protocol.bounds import Count, Name, tag_of
+from dcn.protocol.bounds import Count, Name, link_tag
 
 MOST_NAMES = 8
 """In each list: enough to start repairs with, and the counts tell of the rest."""
@@ -57,7 +57,7 @@ def own_health(
     node: str, about: About, condition: tuple[int, int, int], unheard: Iterable[str]
 ) -> Health:
     devices, lost, not_following = condition
-    links = sorted((tag_of(*sorted((node, peer))), peer) for peer in unheard)
+    links = sorted((link_tag(node, peer), peer) for peer in unheard)
     return Health(
         ((about.version, 1),),
         devices,

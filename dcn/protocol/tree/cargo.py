@@ -26,13 +26,13 @@ class Cargo:
         self._health_from: tuple[object, ...] = ()
         self._seen: tuple[object, ...] = ()
         self.offer = context.site.offer
-        self.sums = self._told = self._read()
+        self._told = self._read()
 
     def take(self) -> Sums:
         """The sums as they are now, which from here on count as told."""
         self.offer = self._context.site.offer
-        self.sums = self._told = self._read()
-        return self.sums
+        self._told = self._read()
+        return self._told
 
     def look(self) -> Urgency:
         """See what has changed at the site since the last look."""
@@ -47,7 +47,7 @@ class Cargo:
         self._seen, told = seen, self._told
         if site.offer is not self.offer and not _only_drifted(site.offer, self.offer):
             return Urgency.CAPACITY
-        self.sums = sums = self._read()
+        sums = self._read()
         if abs(sums.output_kw - told.output_kw) <= _OUTPUT_BAND * (site.offer.total.span_kw + 1):
             sums.output_kw = told.output_kw
         return urgency_of(sums, told)
