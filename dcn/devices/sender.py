@@ -4,7 +4,6 @@ import asyncio
 import math
 import time
 from collections.abc import Awaitable, Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import structlog
@@ -197,12 +196,12 @@ class Sender:
 
     async def _write_with_or_without_vars(self, wanted: Setpoint) -> None:
         if wanted.reactive_kvar is None or self.refuses_vars:
-            await self._write(replace(wanted, reactive_kvar=None), wanted)
+            await self._write(Setpoint(wanted.device, wanted.power_kw), wanted)
             return
         try:
             await self._write(wanted, wanted)
         except RefusedError as error:
-            await self._write(replace(wanted, reactive_kvar=None), wanted)
+            await self._write(Setpoint(wanted.device, wanted.power_kw), wanted)
             self._vars_error = f"takes no reactive power: it {error}"
             self._vars_rest_until = time.monotonic() + VARS_REST_S
 

@@ -34,6 +34,11 @@ class Pump:
             self._woken = True
             self._loop.call_soon(self._run)
 
+    def wake_by(self, at: float) -> None:
+        """As `wake`, unless a step is due by then anyway."""
+        if at < self._due:
+            self.wake()
+
     def keeping_up(self, within_s: float) -> bool:
         return not self._stopped and monotonic() - self._due < within_s
 

@@ -99,7 +99,7 @@ class NodeRuntime:
             on_epoch=self._on_epoch,
         )
         self.pump = Pump(self._step)
-        self.links = Links(self.node, self._policy, self.pump.wake, self.note_error)
+        self.links = Links(self.node, self._policy, self._stir, self.note_error)
         self.devices = DevicePool(
             settings.devices,
             settings.protocol.lease_s,
@@ -188,6 +188,9 @@ class NodeRuntime:
         self._log.warning("state folder", reason=problem)
         self.note_error(problem)
 
+    def _stir(self) -> None:
+        self.pump.wake_by(self.node.due_at)
+
     def _step(self, now: float) -> float:
         effects = self.node.poll(now)
         # Neighbours first: the rest of the fleet is waiting behind them.
@@ -201,7 +204,7 @@ class NodeRuntime:
     def _observe(self, device: str, reading: Reading | None) -> None:
         now = monotonic()
         self.node.observe(device, reading, now)
-        self.pump.wake()
+        self._stir()
         self.readings[device] = reading
         if reading is not None:
             commanded = self._is_commanded(device, reading)

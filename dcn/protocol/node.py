@@ -118,10 +118,18 @@ class Node:
         self.site.leave(now)
         self._think_at = now
 
+    @property
+    def due_at(self) -> float:
+        """When `poll` next has work. Most heartbeats and readings give it none to do at once."""
+        context, site = self._context, self.site
+        if context.changed or context.outbox or self._drops or site.revision != self._site_revision:
+            return -math.inf
+        at = self._think_at if self._think_at < site.deadline else site.deadline
+        return at if at < self._liveness.deadline else self._liveness.deadline
+
     def poll(self, now: float) -> Effects:
         context, site, liveness = self._context, self.site, self._liveness
         beats = now >= liveness.deadline and self._check_links(now)
-        # Nearly every poll follows a heartbeat or a reading that has changed nothing.
         if context.changed or now >= self._think_at or site.revision != self._site_revision:
             self._think(now)
         if beats:

@@ -95,3 +95,13 @@ async def test_a_poll_that_raises_stops_the_pump():
     pump.wake()
     assert isinstance(await pump.failure, ZeroDivisionError)
     assert not pump.keeping_up(5)
+
+
+async def test_work_that_is_due_no_sooner_than_the_deadline_costs_no_step():
+    polls = []
+    pump = Pump(lambda now: polls.append(now) or polls[0] + 50)
+    for due_in_s, steps in ((0, 1), (50, 1), (math.inf, 1), (20, 2), (-math.inf, 3)):
+        pump.wake_by((polls[0] if polls else 0) + due_in_s)
+        await asyncio.sleep(0)
+        assert len(polls) == steps
+    pump.stop()

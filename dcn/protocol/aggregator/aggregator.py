@@ -33,6 +33,9 @@ class CommandError(ValueError):
 class Aggregator:
     """Driven like a `Node`. It needs no memory: the fleet tells it the last command."""
 
+    due_at = -math.inf
+    """It has few events, and is polled after each."""
+
     def __init__(
         self,
         command_nodes: Sequence[str],
@@ -176,7 +179,7 @@ class Aggregator:
         keys = [report.command.key for report in self._reports.values() if report.command]
         settled = current and not moving and (self._passive or self._better_shares(now) is None)
         measured = settled and now >= self._measured_at
-        status = FleetStatus(
+        return FleetStatus(
             sequence=key[0] or None,
             command_kw=command_kw,
             hold_left_s=self._commands.hold_left_s(now),
@@ -197,8 +200,8 @@ class Aggregator:
             needs_aggregator=holdings.needs_aggregator,
             delivered=measured and command is not None and picture.gives(command),
             reactive_kvar=None if command is None else command.reactive_kvar,
+            **picture.particulars(command, reserved_kw, holdings.fleet_nodes, holdings.missing),
         )
-        return picture.complete(status, holdings.missing)
 
     @property
     def _is_current(self) -> bool:

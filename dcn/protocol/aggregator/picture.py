@@ -1,12 +1,11 @@
 """What the fleet's sums say of its energy, its reactive power and its health."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 from dcn.protocol.messages import Command, Totals
 from dcn.protocol.settings import ProtocolSettings, needed_lease_s
-from dcn.protocol.status import FleetStatus, Lasting
+from dcn.protocol.status import Lasting
 from dcn.protocol.sums.endurance import CURVE_S, LASTING_S, Outlook
 from dcn.protocol.sums.total import Sums, add_sums
 
@@ -63,18 +62,23 @@ class Picture:
         kvar = command.reactive_kvar
         return kvar is None or abs(room.output_kvar - kvar) <= band_kvar
 
-    def complete(self, status: FleetStatus, lost_command_nodes: frozenset[str]) -> FleetStatus:
-        """Add health, and what only tree weights can tell."""
-        absent = max(status.expected_nodes - status.nodes, 0) if self.totals else 0
+    def particulars(
+        self, command: Command | None, reserved_kw: float, nodes: int, lost: frozenset[str]
+    ) -> dict[str, Any]:
+        """The fields of a `FleetStatus` for health, and for what only tree weights can tell.
+
+        `nodes` is how many there should be, and `lost` names command nodes.
+        """
+        absent = max(nodes - self.sums.nodes, 0) if self.totals else 0
         # One end of a cut link may tell of it before the other, so the count has the last word.
-        missing = sorted(self.sums.health.missing | lost_command_nodes) if absent else []
-        more: dict[str, Any] = {
-            "missing": tuple(missing),
-            "missing_behind": max(absent - len(missing), 0),
-        }
+        missing = sorted(self.sums.health.missing | lost) if absent else []
+        more = {"missing": tuple(missing), "missing_behind": max(absent - len(missing), 0)}
+        more |= self._health()
         if self._by_tree:
-            more |= self._reactive(status) | self._energy(status)
-        return replace(status, **more, **self._health())
+            power_kw = None if command is None else command.power_kw
+            more |= self._reactive(None if command is None else command.reactive_kvar)
+            more |= self._energy(None if power_kw is None else power_kw - reserved_kw)
+        return more
 
     def _health(self) -> dict[str, Any]:
         health = self.sums.health
@@ -97,8 +101,8 @@ class Picture:
             "lease_needed_s": needed_s if needed_s > self._settings.lease_s else None,
         }
 
-    def _reactive(self, status: FleetStatus) -> dict[str, Any]:
-        room, kvar = self.sums.reactive, status.reactive_kvar
+    def _reactive(self, kvar: float | None) -> dict[str, Any]:
+        room = self.sums.reactive
         found: dict[str, Any] = {
             "delivered_kvar": room.output_kvar,
             "min_kvar": 0.0 - room.absorb_kvar,
@@ -110,11 +114,10 @@ class Picture:
             found["shortfall_kvar"] = round(kvar - reachable_kvar, 6) + 0.0
         return found
 
-    def _energy(self, status: FleetStatus) -> dict[str, Any]:
+    def _energy(self, asked_kw: float | None) -> dict[str, Any]:
         forecast, stores = self._forecast, self.sums.stores
         if forecast is None:
             return {}
-        asked_kw = None if status.command_kw is None else status.command_kw - status.reserved_kw
         return {
             "stored_kwh": stores.stored_kwh,
             "room_kwh": stores.room_kwh,

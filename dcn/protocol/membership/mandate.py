@@ -15,7 +15,8 @@ from dcn.protocol.settings import MAX_HOLD_S, ProtocolSettings
 
 _LAST_PULSE_LEASES = 0.95
 """Under views, the latest that a node falls back after its last pulse: just inside the lease."""
-_AGE_DIGITS = 3
+_AGE_STEPS_PER_S = 1000
+"""Finer digits would only lengthen every heartbeat."""
 
 
 class Mandate:
@@ -50,7 +51,9 @@ class Mandate:
             return 0.0
         if self.pulse_at is None:
             return None
-        return round(min(max(now - self.pulse_at, 0.0), MAX_HOLD_S), _AGE_DIGITS)
+        if not 0 < (age_s := now - self.pulse_at) < MAX_HOLD_S:
+            return float(MAX_HOLD_S) if age_s > 0 else 0.0
+        return round(age_s * _AGE_STEPS_PER_S) / _AGE_STEPS_PER_S
 
     def hear_pulse(self, at: float, now: float) -> bool:
         """Say whether the node should look at its mandate again."""

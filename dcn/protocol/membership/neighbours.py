@@ -67,10 +67,10 @@ class Neighbours:
         if direction is None or ping.kept_out:
             self._try(peer, now, kept_out=ping.kept_out, waive=ping.stranded or self.stranded)
             return
-        mends = self._membership.mends
-        behind = self._tells_key(peer, ping) and ping.key < context.commands.key
+        mends, commands = self._membership.mends, context.commands
+        behind = ping.key < commands.key and self._tells_key(peer, ping)
         # A newer command is normally still on its way. If it stays away, it was lost.
-        if behind and direction != "in" and now > context.commands.learned_at + self._heartbeat_s:
+        if behind and direction != "in" and now > commands.learned_at + self._heartbeat_s:
             context.send_command(peer, now)
         if not mends:
             if ping.pulse_age_s is not None and direction != "out" and not context.command_node:

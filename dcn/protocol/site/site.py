@@ -118,13 +118,17 @@ class Site:
             return []
         writers, dispatch, cover = self._writers, self._planner.dispatch, self._cover
         deadline = self._expire_silent_devices(now) if self.condition.lost else math.inf
-        replan = self._stale or any(writer.needs_plan(now) for writer in writers.values())
+        replan, due = self._stale, []
+        for writer in writers.values():
+            replan = replan or writer.needs_plan(now)
         if replan:
             powers, self._stale = self._planner.plan(self.offer, now), False
             self._planner.written()
+            due = [Setpoint(id, kw) for id, kw in powers.items() if writers[id].commit(kw, now)]
         else:
-            powers = {name: w.device.setpoint_kw for name, w in writers.items() if w.synced}
-        due = [Setpoint(name, kw) for name, kw in powers.items() if writers[name].commit(kw, now)]
+            for name, writer in writers.items():
+                if now >= writer.refresh_at and writer.commit(writer.device.setpoint_kw, now):
+                    due.append(Setpoint(name, writer.device.setpoint_kw))
         due = self._vars.complete(due, dispatch.reactive if dispatch.mode == "serve" else None, now)
         self.reactive, deadline = self._vars.sums, min(deadline, self._vars.deadline)
         if cover is not None:

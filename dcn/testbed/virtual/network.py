@@ -18,11 +18,16 @@ from dcn.protocol.messages import Message, Ping
 
 REDIAL_S = 0.5
 _MOST_POLLS_AT_ONCE = 10_000
+_HORIZON_S = 0.25
+"""A host's deadline joins the queue only when it is this near. Most are moved before then, by the
+next heartbeat."""
 
 Packet = Message | Literal["open", "close"]
 
 
 class Actor(Protocol):
+    @property
+    def due_at(self) -> float: ...
     def link_up(self, peer: str, now: float) -> None: ...
     def link_down(self, peer: str, now: float) -> None: ...
     def receive(self, peer: str, message: Message, now: float) -> None: ...
@@ -37,7 +42,7 @@ class LivelockError(RuntimeError):
 class Host:
     name: str
     actor: Actor | None = None
-    after_poll: Callable[[list[Setpoint]], None] | None = None
+    after_poll: Callable[[], None] | None = None
     on_setpoints: Callable[[list[Setpoint]], None] | None = None
     clock_offset_s: float = 0.0
     clock_rate: float = 1.0
@@ -95,6 +100,8 @@ class Network:
         self._wires: dict[tuple[str, str], Wire] = {}
         self._queue: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._order = count()
+        self._horizon = 0.0
+        self.at(0.0, self._look_ahead)
 
     def at(self, t_s: float, action: Callable[..., None], *args: Any) -> None:
         heappush(self._queue, (t_s, next(self._order), action, args))
@@ -143,7 +150,7 @@ class Network:
 
     def crash(self, host: Host, *, silent: bool = True) -> None:
         """A power cut is silent. After a killed process, the kernel resets its connections."""
-        host.actor, host.wake_at = None, math.inf
+        host.actor, host.wake_at, host.due_at = None, math.inf, math.inf
         host.ends.clear()
         for wire in host.wires:
             for end in wire.ends:
@@ -194,21 +201,35 @@ class Network:
         effects = actor.poll(host.clock_offset_s + host.clock_rate * now)
         if effects.drops or effects.messages:
             self._send(host, effects)
-        due = effects.deadline
+        self._await(host, effects.deadline)
+        if effects.setpoints and host.on_setpoints is not None:
+            host.on_setpoints(effects.setpoints)
+        if host.after_poll is not None:
+            host.after_poll()
+
+    def _await(self, host: Host, due: float) -> None:
+        """`due` is on the host's own clock."""
         if host.clock_offset_s or host.clock_rate != 1:
             # Rounding must not wake a host just short of its own deadline.
             due = (due - host.clock_offset_s) / host.clock_rate + 1e-7
         host.due_at = due
-        if due < host.wake_at:
-            host.wake_at = due if due > now else now
-            host.polls_at_once = host.polls_at_once + 1 if due <= now + 1e-6 else 0
-            if host.polls_at_once > _MOST_POLLS_AT_ONCE:
-                raise LivelockError(f"{host.name} does not let time pass at {now:.3f} s")
-            heappush(self._queue, (host.wake_at, next(self._order), self._wake, (host,)))
-        if effects.setpoints and host.on_setpoints is not None:
-            host.on_setpoints(effects.setpoints)
-        if host.after_poll is not None:
-            host.after_poll(effects.setpoints)
+        if due < self._horizon and due < host.wake_at:
+            self._arm(host)
+
+    def _look_ahead(self) -> None:
+        horizon = self._horizon = self.now + _HORIZON_S
+        self.at(horizon, self._look_ahead)
+        for host in [host for host in self.hosts.values() if host.due_at < horizon]:
+            if host.due_at < host.wake_at and not host.paused:
+                self._arm(host)
+
+    def _arm(self, host: Host) -> None:
+        due, now = host.due_at, self.now
+        host.wake_at = due if due > now else now
+        host.polls_at_once = host.polls_at_once + 1 if due <= now + 1e-6 else 0
+        if host.polls_at_once > _MOST_POLLS_AT_ONCE:
+            raise LivelockError(f"{host.name} does not let time pass at {now:.3f} s")
+        heappush(self._queue, (host.wake_at, next(self._order), self._wake, (host,)))
 
     def _send(self, host: Host, effects: Effects) -> None:
         for peer in effects.drops:
@@ -230,13 +251,11 @@ class Network:
     def _wake(self, host: Host) -> None:
         if host.wake_at > self.now:
             return
-        if self.now < host.due_at < math.inf:
-            # Its deadline has moved on since, as it does with every heartbeat.
-            host.wake_at = host.due_at
-            heappush(self._queue, (host.wake_at, next(self._order), self._wake, (host,)))
-        else:
-            host.wake_at = math.inf
+        host.wake_at = math.inf
+        if host.due_at <= self.now:
             self.poll(host)
+        elif host.due_at < self._horizon:
+            self._arm(host)
 
     def _transmit(self, end: End, packet: Packet) -> None:
         path = end.path
@@ -263,6 +282,10 @@ class Network:
         now = host.clock_offset_s + host.clock_rate * self.now
         if not isinstance(packet, str):
             actor.receive(peer, packet, now)
+            if (due := actor.due_at) > now:
+                if due != host.due_at:
+                    self._await(host, due)
+                return
         elif packet == "open":
             if (old := host.ends.get(peer)) is not None:
                 old.closed = True

@@ -164,7 +164,7 @@ class World:
             node.observe(device.id, self._source(device.id).read(self.network.now), now)
         return node
 
-    def _after_aggregator(self, _: list[Setpoint]) -> None:
+    def _after_aggregator(self) -> None:
         aggregator, host, t_s = self.aggregator, self.network.hosts[AGGREGATOR], self.network.now
         if aggregator is None:
             return
@@ -233,13 +233,13 @@ class World:
             self._watch(device)
 
     def _read(self, host: Host, source: Plant | Meter) -> None:
-        network, device = self.network, source.device
-        network.at(network.now + device.poll_s, self._read, host, source)
+        network, device, now = self.network, source.device, self.network.now
+        network.at(now + device.poll_s, self._read, host, source)
         node = self.nodes.get(host.name)
         if node is None or host.paused:
             return
         revision = node.site.revision
-        node.observe(device.id, source.read(network.now), host.clock(network.now))
+        node.observe(device.id, source.read(now), host.clock(now))
         if node.site.revision != revision:
             network.poll(host)
 
