@@ -10,19 +10,19 @@ import sys
 from benchmarks.figures import show
 
 _BENCHMARKS = {
-    "virtual": "Tree weights in virtual time",
-    "simulator": "The simulator's speed",
-    "live": "Live",
-    "traffic": "Bytes on the links",
-    "processes": "A process a node",
-    "recovery": "Recovery in virtual time",
-    "live_recovery": "Recovery, live",
-    "tls": "The cost of TLS",
-    "regulation": "Regulation",
-    "journal": "The journal's writes",
-    "endurance": "Endurance against hindsight",
-    "slow_devices": "Regulation with slow devices",
-    "sunshine": "Hidden sunshine",
+    "virtual": ("virtual.costs", "Tree weights in virtual time"),
+    "simulator": ("virtual.simulator", "The simulator's speed"),
+    "live": ("live.latency", "Live"),
+    "traffic": ("live.traffic", "Bytes on the links"),
+    "processes": ("live.processes", "A process a node"),
+    "recovery": ("virtual.recovery", "Recovery in virtual time"),
+    "live_recovery": ("live.recovery", "Recovery, live"),
+    "tls": ("live.tls", "The cost of TLS"),
+    "regulation": ("virtual.regulation", "Regulation"),
+    "journal": ("live.journal", "The journal's writes"),
+    "endurance": ("virtual.endurance", "Endurance against hindsight"),
+    "slow_devices": ("virtual.slow_devices", "Regulation with slow devices"),
+    "sunshine": ("virtual.sunshine", "Hidden sunshine"),
 }
 
 
@@ -34,8 +34,9 @@ def main() -> int:
     if unknown := [name for name in args.names if name not in _BENCHMARKS]:
         parser.error(f"there is no benchmark called {unknown[0]!r}")
     if len(args.names) == 1:
-        print(f"## {_BENCHMARKS[args.names[0]]}\n", flush=True)
-        show(importlib.import_module(f"benchmarks.{args.names[0]}").measure(args.quick))
+        module, title = _BENCHMARKS[args.names[0]]
+        print(f"## {title}\n", flush=True)
+        show(importlib.import_module(f"benchmarks.{module}").measure(args.quick))
         return 0
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     sys.stdout.flush()

@@ -7,22 +7,27 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+from benchmarks.places import CHECKOUT
+
 COMMIT = "91ad135"
 ABSENT = f"not measured: commit {COMMIT} is not in this clone"
 
 
-@contextlib.contextmanager
-def released_source() -> Iterator[Path | None]:
-    """None if the commit is not here. It runs on today's libraries."""
-    call = ["git", "-C", str(Path(__file__).resolve().parents[1]), "archive", COMMIT]
+def unpack(folder: Path) -> bool:
+    """False if git or the commit is not here. The source runs on today's libraries."""
+    call = ["git", "-C", str(CHECKOUT), "archive", COMMIT]
     try:
         archive = subprocess.run(call, capture_output=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError):
-        yield None
-        return
+        return False
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return True
+
+
+@contextlib.contextmanager
+def released_source() -> Iterator[Path | None]:
     with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        yield Path(folder)
+        yield Path(folder) if unpack(Path(folder)) else None
 
 
 def environment(source: Path | None) -> dict[str, str]:

@@ -2,17 +2,16 @@
 
 import asyncio
 import contextlib
-import io
 import os
 import socket
 import subprocess
 import sys
-import tarfile
 from dataclasses import dataclass
 from pathlib import Path
 
-RELEASE = "91ad135"
-CHECKOUT = Path(__file__).resolve().parents[2]
+from benchmarks import release
+from benchmarks.places import CHECKOUT
+
 STORED = Path(__file__).with_name("stored")
 
 
@@ -51,15 +50,8 @@ TODAY = Version(CHECKOUT)
 
 def unpack_release(folder):
     """The release's source, or None where git or the commit is not at hand."""
-    try:
-        git = ["git", "-C", CHECKOUT, "archive", RELEASE]
-        archive = subprocess.run(git, capture_output=True, check=True).stdout
-    except (OSError, subprocess.CalledProcessError):
-        return None
-    with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extraction_filter = getattr(tarfile, "data_filter", None)
-        tar.extractall(folder)
-    return Version(Path(folder))
+    Path(folder).mkdir(exist_ok=True)
+    return Version(Path(folder)) if release.unpack(Path(folder)) else None
 
 
 def free_ports(count):

@@ -11,13 +11,14 @@ import time
 
 import pytest
 
+from benchmarks.release import COMMIT
 from dcn.devices.settings import DeviceSettings
 from dcn.plant.physics import Plant
 from dcn.plant.server import InverterServer
 from dcn.protocol.settings import ProtocolSettings
 from dcn.provision.certificates import Authority
 from tests.node.support import Operator, until
-from tests.release.rig import RELEASE, TODAY, free_ports, unpack_release
+from tests.release.rig import TODAY, free_ports, unpack_release
 
 RATED_KW = {"a": 10, "b": 20, "c": 30, "d": 15, "e": 25}
 """In the order of the ring. `a` is the command node."""
@@ -28,7 +29,7 @@ LEASE_S = 3
 def release(tmp_path_factory):
     version = unpack_release(tmp_path_factory.mktemp("release"))
     if version is None:
-        pytest.skip(f"git cannot give commit {RELEASE}: this is not a full clone")
+        pytest.skip(f"git cannot give commit {COMMIT}: this is not a full clone")
     return version
 
 

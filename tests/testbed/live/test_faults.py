@@ -10,7 +10,7 @@ from time import monotonic
 
 import pytest
 
-from benchmarks.processes_fleet import ProcessFleet
+from benchmarks.live.process_fleet import ProcessFleet
 from dcn.devices.settings import DeviceSettings
 from dcn.fleet.model import Fleet, FleetNode, Link
 from dcn.protocol.settings import ProtocolSettings

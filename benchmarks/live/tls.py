@@ -14,7 +14,7 @@ from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 from unittest import mock
 
-from benchmarks.figures import Figure, show
+from benchmarks.figures import Figure
 from dcn.node import limits, loop
 from dcn.node.links.manager import Credentials, Identity, Links, Peer, Policy
 from dcn.node.logs import configure_logging
@@ -130,7 +130,3 @@ def measure(quick: bool) -> list[Figure]:
         figure("one hop on loopback", 1, lambda s: f"{s * 1e6:.0f} µs"),
         figure("CPU to open and close a link", 2, lambda s: f"{s * 1e3:.2f} ms"),
     ]
-
-
-if __name__ == "__main__":
-    show(measure(quick=False))

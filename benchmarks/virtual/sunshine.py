@@ -4,12 +4,11 @@ In virtual time, with a response of 1 s and EPRI's half hour of irradiance at ev
 The baseline is the same run with inverters that report their available power.
 """
 
-import sys
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 
-from benchmarks.figures import Figure, show
+from benchmarks.figures import Figure
+from benchmarks.places import DATA, NO_DATA
 from dcn.devices.settings import SimulationSettings
 from dcn.files.series.reader import Series, read_series
 from dcn.fleet.examples import example_path
@@ -20,7 +19,7 @@ from dcn.testbed.results.trace import total_power
 from dcn.testbed.virtual.world import run_virtual
 from dcn.units import FULL_SUN_W_M2
 
-CLOUDS = Path("shared", "data", "irradiance", "epri_StrwPlns1sec30min.csv")
+CLOUDS = DATA / "irradiance/epri_StrwPlns1sec30min.csv"
 START_UP_S = 10
 """Left out: the fleet starts released, and the first command has to arrive."""
 QUICK_S = 480
@@ -31,10 +30,9 @@ COMMAND_KW = 1000.0
 
 
 def measure(quick: bool) -> list[Figure]:
-    path = Path(__file__).resolve().parents[2] / CLOUDS
-    if not path.is_file():
-        return [Figure("Hidden sunshine", f"not measured: ../{CLOUDS} is not here")]
-    sun = read_series(path, step_s=1).map(lambda per_unit: per_unit * FULL_SUN_W_M2)
+    if not CLOUDS.is_file():
+        return [Figure("Hidden sunshine", NO_DATA)]
+    sun = read_series(CLOUDS, step_s=1).map(lambda per_unit: per_unit * FULL_SUN_W_M2)
     duration_s = QUICK_S if quick else len(sun.values)
     fleet = load_fleet(example_path("paper") / "fleet.toml")
     error, told_error = (
@@ -96,7 +94,3 @@ def _totals(trace: list[TraceRow], duration_s: int) -> Iterator[tuple[float, flo
     for sample in range(START_UP_S * SAMPLES_PER_S, duration_s * SAMPLES_PER_S):
         t_s = (sample + 0.5) / SAMPLES_PER_S
         yield t_s, total.at(t_s)
-
-
-if __name__ == "__main__":
-    show(measure(quick="--quick" in sys.argv))

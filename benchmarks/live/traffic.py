@@ -9,14 +9,13 @@ import math
 import re
 import shutil
 import subprocess
-import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
 from time import monotonic
 
-from benchmarks.figures import Figure, show
-from benchmarks.processes_fleet import ProcessFleet
+from benchmarks.figures import Figure
+from benchmarks.live.process_fleet import ProcessFleet
 from benchmarks.release import ABSENT, environment, released_source
 from dcn.fleet.generate import generate_fleet
 from dcn.fleet.model import Fleet
@@ -108,7 +107,3 @@ def measure(quick: bool) -> list[Figure]:
         measured = f"{idle:.2f} idle; {signal:.2f} under a 2 s signal"
         figures.append(Figure(f"{name}, `lease_s` {lease_s}", measured))
     return figures
-
-
-if __name__ == "__main__":
-    show(measure("--quick" in sys.argv))

@@ -12,9 +12,10 @@ import tempfile
 from itertools import cycle
 from pathlib import Path
 
-from benchmarks.figures import Figure, show
-from benchmarks.regulation import BAND_KW, BASE_KW, SIGNAL, regd
+from benchmarks.figures import Figure
+from benchmarks.places import NO_DATA
 from benchmarks.release import ABSENT, environment, released_source
+from benchmarks.virtual.regulation import BAND_KW, BASE_KW, SIGNAL, regd
 from dcn.files.series.signal import Signal
 from dcn.fleet.examples import example_path
 from dcn.testbed.results.result import TraceRow
@@ -31,7 +32,7 @@ _LEAK = "max(self.settle_s, 1.5 * self.simulation.response_s)"
 def measure(quick: bool) -> list[Figure]:
     name, target = "RegD precision with half of the devices slow or ramped", "half the error"
     if not SIGNAL.is_file():
-        return [Figure(name, "not measured: ../shared/data is absent", target=target)]
+        return [Figure(name, NO_DATA, target=target)]
     signal = regd()
     duration_s = QUICK_S if quick else int(signal.series.duration_s)
     with released_source() as source, tempfile.TemporaryDirectory() as folder:
@@ -97,7 +98,3 @@ def _error(scenario: Path, source: Path | None, signal: Signal, duration_s: int)
         missed_kw += abs(total.at(t_s) - BASE_KW - wanted_kw)
         asked_kw += abs(wanted_kw)
     return missed_kw / asked_kw
-
-
-if __name__ == "__main__":
-    show(measure(quick="--quick" in sys.argv))

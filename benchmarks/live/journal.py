@@ -15,7 +15,7 @@ from pathlib import Path
 
 from aggregator.journal.recorder import FOLD_S
 from aggregator.orders import new_request_id
-from benchmarks.figures import Figure, show
+from benchmarks.figures import Figure
 from benchmarks.release import ABSENT, environment, released_source
 
 STEP_S = 2.0
@@ -106,7 +106,3 @@ def measure(quick: bool) -> list[Figure]:
         figure("Journal writes, at rest", *daily_mb[:2]),
         figure(f"Journal writes, a command every {STEP_S:g} s", *daily_mb[2:]),
     ]
-
-
-if __name__ == "__main__":
-    show(measure(quick=False))

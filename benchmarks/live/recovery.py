@@ -1,9 +1,7 @@
-"""The silent deaths of `recovery.py` on real sockets, each beside the same in virtual time."""
+"""The silent deaths of `virtual/recovery.py` on real sockets, each beside the same in virtual time."""
 
-import sys
-
-from benchmarks.figures import Figure, show
-from benchmarks.recovery import Death, figures_of, paper_fleet
+from benchmarks.figures import Figure
+from benchmarks.virtual.recovery import Death, figures_of, paper_fleet
 from dcn.fleet.graph import Graph
 from dcn.fleet.model import Fleet
 from dcn.testbed.live.run import run_live
@@ -26,7 +24,3 @@ def measure(quick: bool) -> list[Figure]:
         baseline = f"virtual time: {virtual.reach_s:.2f} s and {virtual.right_s:.2f} s"
         figures += figures_of(f"Live, {role} ({victim}) dies", [live], baseline)
     return figures
-
-
-if __name__ == "__main__":
-    show(measure("--quick" in sys.argv))

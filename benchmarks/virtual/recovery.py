@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 
-from benchmarks.figures import Figure, show
+from benchmarks.figures import Figure
 from dcn.fleet.examples import example_path
 from dcn.fleet.graph import hops_from
 from dcn.fleet.load import load_scenario
@@ -146,7 +146,3 @@ def figures_of(name: str, runs: list[Recovery], baseline: str) -> list[Figure]:
             f"output lost: {worst.lost_kw:.1f} kW",
         ),
     ]
-
-
-if __name__ == "__main__":
-    show(measure(quick=False))

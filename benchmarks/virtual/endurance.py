@@ -7,12 +7,12 @@ hours on end, and then no sharing does better than another.
 
 from collections.abc import Sequence
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 from scipy import optimize, sparse
 
-from benchmarks.figures import Figure, show
+from benchmarks.figures import Figure
+from benchmarks.places import DATA, NO_DATA
 from dcn.devices.settings import DeviceSettings, SimulationSettings
 from dcn.files.series.signal import SignalSettings, load_signal
 from dcn.fleet.model import Event, Fleet, FleetNode, Link, Scenario
@@ -20,7 +20,7 @@ from dcn.protocol.settings import ProtocolSettings, Sharing
 from dcn.testbed.results.trace import delivered_power
 from dcn.testbed.virtual.world import run_virtual
 
-SIGNAL = Path(__file__).resolve().parents[2] / "shared/data/signals/RTE_Frequence_2016_03.txt"
+SIGNAL = DATA / "signals/RTE_Frequence_2016_03.txt"
 BATTERIES = ((3, 15), (5, 20), (5, 13.5), (3.8, 5), (11.5, 13.5), (5, 5), (10, 5), (20, 5))
 """kW and kWh, from five hours to a quarter of an hour. Each starts half full."""
 BAND = 0.8
@@ -39,7 +39,7 @@ def measure(quick: bool) -> list[Figure]:
         f"Unserved energy in {duration_s / 3600:g} h of RTE's frequency, {len(BATTERIES)} batteries"
     )
     if not SIGNAL.is_file():
-        return [Figure(name, "not measured: ../shared/data is absent")]
+        return [Figure(name, NO_DATA)]
     band_kw = BAND * sum(kw for kw, _ in BATTERIES)
     commands = [each for each in _day_of_commands(band_kw) if each[0] < duration_s]
     spans_h = np.diff([*(t_s for t_s, _ in commands), duration_s]) / 3600
@@ -125,7 +125,3 @@ def optimum_kwh(
     if not answer.success:
         raise RuntimeError(f"the linear program was not solved: {answer.message}")
     return float(answer.fun)
-
-
-if __name__ == "__main__":
-    show(measure(quick=False))

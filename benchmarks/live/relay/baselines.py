@@ -7,8 +7,8 @@ from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from time import monotonic
 
-from benchmarks.relay.hosts import Baseline, Post
-from benchmarks.relay.links import Face
+from benchmarks.live.relay.hosts import Baseline, Post
+from benchmarks.live.relay.links import Face
 from dcn.fleet.model import Fleet
 from dcn.protocol.messages import Command, Down, Mass
 from dcn.protocol.wire import encode

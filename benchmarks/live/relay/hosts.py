@@ -9,7 +9,7 @@ from time import monotonic
 
 from pymodbus.client import AsyncModbusTcpClient
 
-from benchmarks.relay.links import Face, Station
+from benchmarks.live.relay.links import Face, Station
 from dcn.devices.address import parse_address
 from dcn.devices.bus import Bus
 from dcn.devices.settings import DeviceSettings

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from statistics import median
 
-from benchmarks.figures import Figure, show, spread
+from benchmarks.figures import Figure, spread
 from benchmarks.release import ABSENT, environment, released_source
 
 _TARGET = 3.0
@@ -49,7 +49,3 @@ def measure(quick: bool) -> list[Figure]:
             "The same: heartbeats", f"{new['heartbeats']:,}", f"the release: {old['heartbeats']:,}"
         ),
     ]
-
-
-if __name__ == "__main__":
-    show(measure("--quick" in sys.argv))

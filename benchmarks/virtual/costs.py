@@ -7,7 +7,7 @@ import time
 import tracemalloc
 from dataclasses import dataclass, replace
 
-from benchmarks.figures import Figure, show
+from benchmarks.figures import Figure
 from dcn.devices.settings import DeviceSettings
 from dcn.fleet.examples import example_path
 from dcn.fleet.generate import generate_fleet
@@ -231,7 +231,3 @@ def measure(quick: bool) -> list[Figure]:
             ),
         ]
     return figures
-
-
-if __name__ == "__main__":
-    show(measure(quick=False))

@@ -8,8 +8,8 @@ from pathlib import Path
 from statistics import median
 from time import monotonic
 
-from benchmarks.figures import Figure, show
-from benchmarks.processes_fleet import ProcessFleet
+from benchmarks.figures import Figure
+from benchmarks.live.process_fleet import ProcessFleet
 from dcn.fleet.examples import example_path
 from dcn.fleet.generate import generate_fleet
 from dcn.fleet.load import load_fleet
@@ -158,7 +158,3 @@ def measure(quick: bool) -> list[Figure]:
         with status_line() as say:
             say(f"starting {len(fleet.nodes)} processes")
             return figures + loop.run(_many(fleet, Path(many), idle_s))
-
-
-if __name__ == "__main__":
-    show(measure("--quick" in sys.argv))

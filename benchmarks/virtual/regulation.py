@@ -1,9 +1,9 @@
 """The performance score of the paper's fleet on PJM's RegD test, with inverters that take 1 s."""
 
 from dataclasses import replace
-from pathlib import Path
 
-from benchmarks.figures import Figure, show
+from benchmarks.figures import Figure
+from benchmarks.places import DATA, NO_DATA
 from dcn.devices.settings import SimulationSettings
 from dcn.files.series.signal import Signal, SignalSettings, load_signal
 from dcn.fleet.examples import example_path
@@ -13,7 +13,7 @@ from dcn.score import performance_score, sample_times
 from dcn.testbed.results.summary import summarise
 from dcn.testbed.virtual.world import run_virtual
 
-SIGNAL = Path(__file__).resolve().parents[2] / "shared/data/signals/pjm_regd_selftest.csv"
+SIGNAL = DATA / "signals/pjm_regd_selftest.csv"
 BASE_KW, BAND_KW = 2000, 1500
 RESPONSE_S = 1.0
 TARGET = 0.97
@@ -27,7 +27,7 @@ def regd() -> Signal:
 def measure(quick: bool) -> list[Figure]:
     name, target = "Score on PJM's RegD test, 1 s inverters", f"≥ {TARGET}"
     if not SIGNAL.is_file():
-        return [Figure(name, "not measured: ../shared/data is absent", target=target)]
+        return [Figure(name, NO_DATA, target=target)]
     signal = regd()
     duration_s = 600.0 if quick else signal.series.duration_s
     fleet = load_fleet(example_path("paper") / "fleet.toml", weights="tree")
@@ -63,7 +63,3 @@ def _ideal(signal: Signal, duration_s: float) -> float:
     asked_kw = [signal.band_kw * signal.series.at(t_s) for t_s in times_s]
     late_kw = [signal.band_kw * signal.series.at(t_s - RESPONSE_S) for t_s in times_s]
     return performance_score(asked_kw, late_kw).score
-
-
-if __name__ == "__main__":
-    show(measure(quick=False))

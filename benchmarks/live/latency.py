@@ -16,9 +16,9 @@ from pathlib import Path
 from statistics import median
 from time import monotonic
 
-from benchmarks.figures import Figure, show, spread
-from benchmarks.relay import baselines as relay
-from benchmarks.relay.hosts import FRACTIONS, TimedNodes
+from benchmarks.figures import Figure, spread
+from benchmarks.live.relay import baselines as relay
+from benchmarks.live.relay.hosts import FRACTIONS, TimedNodes
 from dcn.fleet.examples import example_path
 from dcn.fleet.generate import generate_fleet
 from dcn.fleet.load import load_fleet
@@ -249,7 +249,3 @@ async def _measure(quick: bool) -> list[Figure]:
 def measure(quick: bool) -> list[Figure]:
     configure_logging("error")
     return loop.run(_measure(quick))
-
-
-if __name__ == "__main__":
-    show(measure("--quick" in sys.argv))

@@ -1,0 +1,1 @@
+"""Benchmarks on real sockets and processes. They need an idle machine."""
