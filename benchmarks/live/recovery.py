@@ -1,4 +1,4 @@
-"""The silent deaths of `virtual/recovery.py` on real sockets, each beside the same in virtual time."""
+"""Silent deaths on real sockets, each beside the same in virtual time."""
 
 from benchmarks.figures import Figure
 from benchmarks.virtual.recovery import Death, figures_of, paper_fleet

@@ -6,6 +6,8 @@ import random
 import time
 import tracemalloc
 from dataclasses import dataclass, replace
+from statistics import mean
+from typing import NamedTuple
 
 from benchmarks.figures import Figure
 from dcn.devices.settings import DeviceSettings
@@ -21,6 +23,11 @@ DELAY_S = 0.025
 SUN_W_M2 = 800.0
 LOAD_KW = 1.0
 SIGNAL_STEP_S = 2.0
+SIGNAL_STEPS = 4
+QUIET_S = 10.0
+"""Past the wave that shares vars again, and short of the one for batteries that drift."""
+MESSAGES = 3
+"""A node, for a command: down, up, and the measured output. Judged to the nearest whole one."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +41,16 @@ class Costs:
     error: float
     messages: float
     cloud_messages: float
+
+
+class Loaded(NamedTuple):
+    """With everything on: two times in units of L, and messages a node for a command."""
+
+    first: float
+    command: float
+    alone: float
+    in_a_signal: float
+    reshared: float
 
 
 def limit_s(fleet: Fleet) -> float:
@@ -64,32 +81,36 @@ def with_everything(fleet: Fleet) -> Fleet:
     return replace(fleet, nodes=nodes, protocol=protocol)
 
 
-def measure_everything(fleet: Fleet) -> tuple[float, float, float]:
-    """The first command and a new one, in L, and the messages a node for the new one.
+def measure_everything(fleet: Fleet) -> Loaded:
+    """The first command curtails PV and the second draws on the batteries, so every device moves.
 
-    The first curtails PV and the second draws on the batteries, so every device moves.
+    The last runs them flat out and asks for many vars, so those are shared again by the new room.
     """
     limit, fleet = limit_s(fleet), with_everything(fleet)
     world = World(Scenario(fleet, 1e6, (1000 * DELAY_S,) * 2, irradiance=SUN_W_M2))
     sun_kw = sum(d.rated_kw for d in fleet.devices if d.kind == "pv") * SUN_W_M2 / 1000
     stored_kw = sum(d.rated_kw for d in fleet.devices if d.kind == "battery")
-    load_kw, kvar = LOAD_KW * len(fleet.nodes), 0.05 * sun_kw
+    load_kw = LOAD_KW * len(fleet.nodes)
     band_kw = 1e-3 * (sun_kw + 2 * stored_kw)
     devices = {d.id for d in fleet.devices if d.kind != "meter"}
 
-    def meet(power_kw: float) -> tuple[float, float]:
+    def meet(power_kw: float, for_s: float, kvar: float = 0.05 * sun_kw) -> tuple[float, float]:
         """Until the total is right for good: batteries go on drifting, so setpoints never rest."""
         began, sent = world.network.now, world.network.messages
         world.request(Event(began, command_kw=power_kw - load_kw, reactive_kvar=kvar))
-        world.run_until(began + SIGNAL_STEP_S + 3 * limit)
+        world.run_until(began + for_s)
         total = total_power(world.result.trace, devices)
         off = [n for n, kw in enumerate(total.values) if abs(kw - power_kw) > band_kw]
         took_s = [*total.times_s, math.inf][off[-1] + 1] - began
         return took_s / limit, (world.network.messages - sent) / len(fleet.nodes)
 
-    first = meet(0.2 * sun_kw - stored_kw)[0]
-    world.run_until(world.network.now + 5)
-    return first, *meet(sun_kw + 0.5 * stored_kw)
+    first = meet(0.2 * sun_kw - stored_kw, QUIET_S)[0]
+    command, alone = meet(sun_kw + 0.5 * stored_kw, QUIET_S)
+    steps = [
+        meet(sun_kw + (0.2, 0.5)[n % 2] * stored_kw, SIGNAL_STEP_S) for n in range(SIGNAL_STEPS)
+    ]
+    reshared = meet(sun_kw + stored_kw, QUIET_S, 0.3 * sun_kw)[1]
+    return Loaded(first, command, alone, mean(messages for _, messages in steps), reshared)
 
 
 def measure_costs(fleet: Fleet) -> Costs:
@@ -167,7 +188,11 @@ def _figures(label: str, fleet: Fleet) -> list[Figure]:
             f"{label}: {name}", measured, f"L = {limit:.3f} s", f"≤ {most} L", took <= most
         )
 
-    first, command, messages = measure_everything(fleet)
+    def messages(name: str, count: float) -> Figure:
+        name, baseline = f"{label}: messages a node, {name}", f"one flood: {flood:.2f}"
+        return Figure(name, f"{count:.2f}", baseline, str(MESSAGES), round(count) <= MESSAGES)
+
+    first, command, alone, in_a_signal, reshared = measure_everything(fleet)
     loaded = "with endurance, meters and vars"
     flood = 2 * len(fleet.links) / len(fleet.nodes)
     return [
@@ -175,7 +200,9 @@ def _figures(label: str, fleet: Fleet) -> list[Figure]:
         against_limit("first command, nothing cached", costs.first, 4),
         against_limit(f"new command, {loaded}", command, 1.25),
         against_limit(f"first command, {loaded}", first, 4),
-        Figure(f"{label}: messages a node, {loaded}", f"{messages:.2f}", "", "≤ 4", messages <= 4),
+        messages(f"a lone command, {loaded}", alone),
+        messages(f"each command of a {SIGNAL_STEP_S:g} s signal, {loaded}", in_a_signal),
+        messages("a lone command after which vars are shared again", reshared),
         against_limit("the farthest PV changes", costs.one_change, 2.5),
         against_limit("all PV changes at once", costs.all_change, 2.5),
         Figure(
@@ -185,13 +212,7 @@ def _figures(label: str, fleet: Fleet) -> list[Figure]:
             "≤ 0.01%",
             costs.error <= 1e-4,
         ),
-        Figure(
-            f"{label}: messages a node, a command",
-            f"{costs.messages:.2f}",
-            f"one flood: {flood:.2f}",
-            "≤ 4",
-            costs.messages <= 4,
-        ),
+        messages("a command", costs.messages),
         Figure(
             f"{label}: messages a node, all PV changing",
             f"{costs.cloud_messages:.2f}",

@@ -189,8 +189,9 @@ class Node:
             site.delivery,
         )
         setpoints = site.poll(now)
-        # Room moves with every share, and can wait for the confirmation that is due anyway.
-        news = site.delivery is not delivery and site.delivery.is_news(delivery)
+        # Room moves with every share. Until a trim rests on it, it can wait for the confirmation.
+        after = site.delivery
+        news = after is not delivery and (after.trimmed or after.gaps_kw != delivery.gaps_kw)
         if news or before != (site.offer, site.output_kw, site.reactive, site.condition):
             self._think_at = now
         return setpoints

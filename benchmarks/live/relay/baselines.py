@@ -88,7 +88,9 @@ async def bare_messages_per_cpu_s(fleet: Fleet, face: Face, duration_s: float) -
     """Messages the size of uniform weights', sent and received in the same pattern."""
     rng = random.Random(0)
     a, b, c, d, e, f, g, h = (rng.random() for _ in range(8))
-    payload = encode(Mass(1, 1000, (a, b, c, d, e, f, g, h), (a, b, c, d, e), (d, e, f, g, h)))
+    payload = encode(
+        Mass(1, 1000, (a, b, c, d, e, f, g, h), (a, b, c, d, e, f, g), (b, c, d, e, f, g, h))
+    )
     async with LocalFleet(fleet, Baseline) as local:
         await local.rig.start()
         await local.spawn()

@@ -186,6 +186,7 @@ class Branch:
         if len(self._passed) > _KEPT:
             del self._passed[next(iter(self._passed))]
         self.pass_on(down, now)
+        self.pacer.wave_passed(now)
         if not children:
             self.pacer.by(now if self.place.parent is None else now + _CONFIRM_S)
         return snapshot.offer

@@ -33,12 +33,22 @@ class Pacer:
         self.height_s = 0.0
         """How long a message takes from the farthest descendant."""
         self._moment_s = settings.moment_s
-        self._sent_at = -math.inf
+        self._rests_from = -math.inf
+        self._needed_at = math.inf
+        """What `send_at` would be with no readings to tell."""
 
     def sent(self, now: float) -> None:
-        self._sent_at, self.send_at = now, math.inf
+        self._rests_from, self.send_at, self._needed_at = now, math.inf, math.inf
+
+    def wave_passed(self, now: float) -> None:
+        """Readings wait for its confirmation. One sent sooner would cost a message, and from a
+        leaf it would pass for the confirmation, by which the height is measured."""
+        self._rests_from = now
+        if self.send_at < self._needed_at:
+            self.send_at = min(self._needed_at, now + _READ_MOMENTS * self._moment_s)
 
     def by(self, at: float) -> None:
+        self._needed_at = min(self._needed_at, at)
         self.send_at = min(self.send_at, at)
 
     def own_news(self, urgency: Urgency, now: float) -> None:
@@ -59,8 +69,9 @@ class Pacer:
             self.by(now + max(0.0, _SLACK * self.height_s - travelled_s - waited_s))
         elif urgency is Urgency.READING:
             behind_s = self.height_s - travelled_s
-            rested_at = self._sent_at + moments * self._moment_s + _JITTER * behind_s
-            self.by(max(now + _WAVE_BEHIND * behind_s, rested_at) + _BATCH_S)
+            rested_at = self._rests_from + moments * self._moment_s + _JITTER * behind_s
+            at = max(now + _WAVE_BEHIND * behind_s, rested_at) + _BATCH_S
+            self.send_at = min(self.send_at, at)
 
 
 def with_slack(delay_s: float) -> float:

@@ -150,11 +150,11 @@ class CheckedWorld(World):
             self.network.at(due_s, self._check_followed, after.key, self.doubt.sure(at_s))
         self._issued[after.sequence] = Issued(order, self.network.now, after.power_kw, deltas)
 
-    def _after_aggregator(self, setpoints: list[Setpoint]) -> None:
+    def _after_aggregator(self) -> None:
         """A double count may last for one report, so each is read while a node is on the move."""
         now = self.network.now
         if self.waiting:
-            super()._after_aggregator(setpoints)
+            super()._after_aggregator()
         if not now or self.aggregator is None:
             return  # At 0 s the world is still being built.
         if self.doubt.excused(now) and self.doubt.is_reported(now):
