@@ -104,6 +104,18 @@ def test_installing_twice_changes_nothing_and_keeps_the_roles_keys_apart(project
 
 @needs_systemd
 @needs_root
+def test_a_key_that_the_operator_adds_to_a_bundle_is_installed_as_a_secret(project, machine):
+    project.chain("barn")
+    project.provision()
+    (project.out / "aggregator/https.key").write_text("not a real key")
+    install(machine, project.out / "aggregator")
+    added, own = (machine / "etc/dcn/aggregator" / name for name in ("https.key", "key.pem"))
+    assert added.read_text() == "not a real key"
+    assert (added.stat().st_uid, stat.S_IMODE(added.stat().st_mode)) == (own.stat().st_uid, 0o600)
+
+
+@needs_systemd
+@needs_root
 def test_a_new_neighbour_reloads_and_a_changed_device_restarts(project, machine):
     project.chain("barn", "mill")
     project.provision()
