@@ -137,6 +137,8 @@ class Branch:
             dated = [self._kept, (Losses((replace(entry, nodes=0),)), heard_at)]
         self._kept = (add_losses(dated, now, self._context.settings.memory_s), now)
         self._measure_height()
+        if not self.children:
+            self.delays_s.clear()  # No wave could now correct them.
         self.pacer.own_news(Urgency.REPAIR, now)
 
     def gather(self, claims: list[tuple[Losses, float]], now: float) -> Up:
