@@ -38,6 +38,8 @@ class Claims:
         self._was: Break | None = None
         """Where this node was before it restarted."""
         self._has_followed = False
+        self.unsure_until = context.started_at + context.settings.silence_s
+        """Until then a parent from before a restart may still count this node, unknown to it."""
 
     def dated(self, tree: int, now: float) -> list[tuple[Losses, float]]:
         """As told to this tree. Another is one entry at most, so claims on it merge into one."""
@@ -98,13 +100,14 @@ class Claims:
             if self._was is not None:
                 self._own.pop(descend_from(self._was.under, tag_of(context.id)), None)
             self._add(was, None)
+            self.unsure_until = -math.inf
         self._was = was
         context.membership.must_announce = True
         return True
 
     def follow(self) -> None:
         """A wave has come, so whatever this node was before it started has been settled."""
-        self._has_followed = True
+        self._has_followed, self.unsure_until = True, -math.inf
 
     def greet(self, peer: str, hello: Hello, now: float) -> None:
         grace_s = self._context.settings.grace_s

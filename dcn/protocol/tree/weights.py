@@ -43,6 +43,7 @@ class Tree(Weighting):
         self._last_version = 0
         self._dispatched_key = NO_COMMAND
         self._arranged = -1
+        self._joins_at = math.inf
         self._reviewed_at = -math.inf
         self._root_is_stale = False
 
@@ -114,7 +115,10 @@ class Tree(Weighting):
             return
         if context.command_node and self._branch is None and not membership.mends:
             self._settle(placement.found(now), now)  # Released nodes expect the lowest id to lead.
-        if (parent := placement.take_offers(now)) is not None:
+        # After a restart, a neighbour that it has yet to meet may still count it as a child.
+        waits = membership.mends and membership.absent and now < self._claims.unsure_until
+        self._joins_at = self._claims.unsure_until if waits else math.inf
+        if not waits and (parent := placement.take_offers(now)) is not None:
             if (place := placement.place) is not None:
                 self._leave(Break(place.lineage, now), now, now)
             self._settle(placement.join(parent, now), now)
@@ -170,10 +174,13 @@ class Tree(Weighting):
 
     def poll(self, now: float) -> None:
         branch = self._branch
-        self.deadline = math.inf
+        self.deadline = self._joins_at
+        if now >= self._joins_at:
+            self._arranged, self.context.changed = -1, True
+            return
         if branch is None or (branch.told is None and not self._is_built(branch, now)):
             if branch is not None and now < (patient_until := self._patient_until(branch.place)):
-                self.deadline = patient_until
+                self.deadline = min(self.deadline, patient_until)
             return
         if urgency := self._cargo.look():
             branch.pacer.own_news(urgency, now)
@@ -295,7 +302,7 @@ class Tree(Weighting):
             if any(entry.tag not in known for entry in up.losses.entries):
                 self.beat_at = now  # An orphan may need a later pulse before it can trust anyone.
         elif now < root.deadline and not self._root_is_stale:
-            self.deadline = root.deadline
+            self.deadline = min(self.deadline, root.deadline)
             return
         self._root_is_stale = False
         if (down := root.next_wave(now)) is not None:
@@ -304,7 +311,7 @@ class Tree(Weighting):
         self.settled = summary.totals.settled
         if summary != self._summary:
             self._share(branch, summary, now)
-        self.deadline = root.deadline
+        self.deadline = min(self.deadline, root.deadline)
         sums = root.account.sums
         if not context.membership.mends and sums.health.nodes == sums.nodes and self.settled:
             context.membership.start_mending(now)  # The last released node has gone.

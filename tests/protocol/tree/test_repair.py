@@ -72,6 +72,33 @@ def test_a_quick_restart_is_never_counted_twice(victim, seed):
     assert fleet_status(world).expected_nodes == 6
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_restarted_node_that_nobody_in_reach_remembers_waits_to_be_missed(seed):
+    world = start(generators("abcde", "ab bc ad de ec"), (0, 25), delays_ms=EVEN, seed=seed)
+    world.run_until(20)
+    assert world.nodes["c"].status(20).parent == "b"
+    world.network.cut("b", "c")
+    world.restart("e")
+    world.restart("c")
+    world.run_until(35)
+    assert max(status.nodes for _, status in world.result.statuses) == 5
+    assert world.nodes["c"].status(35).parent == "e"
+    assert total_kw(world) == pytest.approx(25)
+
+
+def test_a_root_that_is_left_alone_does_not_go_on_timing_its_waves():
+    world = start(generators("ab", "ab"), (10, 12), delays_ms=EVEN)
+    world.run_until(10.1)
+    world.network.pause(root := world.network.hosts["a"])
+    world.run_until(10.5)
+    world.crash("b", silent=False)
+    world.run_until(13.5)
+    world.network.resume(root)
+    world.run_until(30)
+    assert world.nodes["a"].status(30).epoch < 20
+    assert total_kw(world) == pytest.approx(10)
+
+
 def test_a_node_that_moves_before_its_parent_misses_it_is_counted_once():
     world = start(generators("abcd", "ab bc ad dc"), (0, 20), delays_ms=EVEN)
     world.run_until(20)

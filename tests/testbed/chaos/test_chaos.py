@@ -177,7 +177,8 @@ def test_a_broken_protocol_is_caught(sabotage, weights, finding, first):
 
 
 @pytest.mark.parametrize(
-    "seed", [162, 195, 313, 1030, 1145, 1246, 1595, 1865, 3460, 3707, 4444, 5680, 8977]
+    "seed",
+    [162, 195, 313, 434, 1030, 1145, 1246, 1595, 1865, 3460, 3707, 4444, 4618, 5680, 8977],
 )
 def test_seeds_with_rare_races_hold(seed):
     assert run_seed(seed, "tree").failure is None
