@@ -68,7 +68,7 @@ class Node:
         else:
             self._drops.append(peer)
             return
-        self._liveness.heard[peer] = now
+        self._liveness.link_up(peer, now)
         self._context.changed = True
 
     def link_down(self, peer: str, now: float) -> None:

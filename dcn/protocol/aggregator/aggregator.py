@@ -62,7 +62,7 @@ class Aggregator:
     def link_up(self, peer: str, now: float) -> None:
         self.link_down(peer, now)
         if peer in self._holdings.command_nodes:
-            self._liveness.heard[peer] = now
+            self._liveness.link_up(peer, now)
 
     def link_down(self, peer: str, now: float) -> None:
         heard_at = self._liveness.heard.pop(peer, None)

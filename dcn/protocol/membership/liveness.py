@@ -29,13 +29,20 @@ class Liveness:
         self._slack_s = settings.heartbeat_s / 4
         self._stretch_s = 0.0
         self._stretch_until = -math.inf
-        self._backlog_from = self._backlog_until = -math.inf
+        self._backlog_from = self._backlog_until = self._stalled_until = -math.inf
+        self._newer_than_stall: set[str] = set()
+
+    def link_up(self, peer: str, now: float) -> None:
+        self.heard[peer] = now
+        if self._stalled_until < now < self._backlog_until:
+            self._newer_than_stall.add(peer)
 
     def hear(self, peer: str, now: float) -> float:
         """When a message read now may have arrived: after a stall, it has waited in a buffer."""
         if now > self.deadline + self._slack_s:
             self._note_stall(now)
-        at = self._backlog_from if now < self._backlog_until else now
+        waited = now < self._backlog_until and peer not in self._newer_than_stall
+        at = self._backlog_from if waited else now
         if at > self.heard[peer]:
             self.heard[peer] = at
         return at
@@ -93,4 +100,5 @@ class Liveness:
         self._stretch_s = max(self._stretch_s, 2 * (now - self.deadline))
         self._stretch_until = now + 2 * self._settings.lease_s
         self._backlog_from, self._backlog_until = self.deadline, now + self._slack_s
-        self.deadline = now
+        self.deadline = self._stalled_until = now
+        self._newer_than_stall.clear()
