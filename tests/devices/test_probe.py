@@ -11,7 +11,7 @@ from dcn.devices.profiles import load_profile
 from dcn.devices.settings import DeviceSettings
 from dcn.devices.sunspec.model import MARKER
 from dcn.devices.sunspec.scan import MOST_MODELS
-from dcn.plant.modbus import RegisterBank
+from dcn.plant.modbus import RegisterBank, SilenceError
 from tests.devices.maps.test_register_maps import EXAMPLES, example_battery
 from tests.devices.mocks import LIMIT, Battery, Device, Hybrid, Pv
 from tests.protocol.site.bench import battery, pv
@@ -106,6 +106,24 @@ async def test_a_register_map(rig, probe):
     assert "not a SunSpec device" in await probe(code=1)
     found = json.loads(await probe("--register-map", EXAMPLES / "battery.toml", "--json"))
     assert (found["ac_power_w"], found["soc_pct"]) == approx((-70_000, 41.5))
+
+
+@pytest.mark.parametrize(
+    ("misses", "verdict"),
+    [(99, "register 40000, so it is either slow or not"), (2, "but is not a SunSpec device")],
+)
+async def test_a_time_out_is_no_proof_that_the_marker_is_absent(rig, probe, misses, verdict):
+    asked = []
+
+    class Slow(RegisterBank):
+        def read(self, function, address, count):
+            asked.append(address)
+            if address == 40_000 and asked.count(address) <= misses:
+                raise SilenceError
+            return super().read(function, address, count)
+
+    await rig.serve({1: Slow({0: 7, 1: 7})})
+    assert verdict in await probe("--timeout", "0.5", code=1)
 
 
 async def test_an_endless_chain_is_cut_short(rig, probe):

@@ -138,12 +138,18 @@ async def _find_base(bus: Bus, unit: int) -> int:
                 raise
             silences.setdefault(base, error)
             continue
+        silences.pop(base, None)
         if not answered:
             bases += silences  # It may only now have begun to listen.
         answered = True
     if not answered:
         raise silences[BASES[0]]
+    cure = "switch SunSpec on in its settings, check the unit, or describe it in a register map"
+    if silences:
+        raise NotSunSpecError(
+            f"did not answer at register {' or '.join(map(str, silences))}, so it is either slow "
+            f"or not a SunSpec device: give it a longer time-out, {cure}"
+        )
     raise NotSunSpecError(
-        "answers MODBUS but is not a SunSpec device (no marker at 40000, 0 or 50000): switch "
-        "SunSpec on in its settings, check the unit, or describe it in a register map"
+        f"answers MODBUS but is not a SunSpec device (no marker at 40000, 0 or 50000): {cure}"
     )
