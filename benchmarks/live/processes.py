@@ -1,6 +1,7 @@
 """Each node as `dcn run` in a process of its own, with TLS: its cost, and 250 of them."""
 
 import asyncio
+import os
 import subprocess
 import sys
 import tempfile
@@ -21,6 +22,9 @@ from dcn.testbed.live.progress import status_line
 _MIB_PER_NODE = 40
 """To judge whether a fleet fits. Less than a node's resident size, of which some is shared."""
 _START_S = 900.0
+_NICENESS = 19
+"""Real inverters have processors of their own. Here one process plays them all, and as one among
+250 equals it would starve, so that they all seemed to fall silent."""
 _LIBRARIES = "import websockets.server, uvloop, pydantic.main, pymodbus.client, structlog"
 
 
@@ -53,6 +57,7 @@ async def _start(running: ProcessFleet) -> float:
     fleet, began = running.fleet, monotonic()
     for node_id in fleet.nodes:
         running.start(node_id)
+        os.setpriority(os.PRIO_PROCESS, running.processes[node_id].pid, _NICENESS)
         await asyncio.sleep(0)
     rated_kw = sum(device.rated_kw for device in fleet.devices)
 
