@@ -15,7 +15,7 @@ from dcn.units import format_power
 _EXAMPLES = """examples:
   dcn demo
 
-It takes a minute or less, and uses only loopback. To send commands of your own:
+It takes a minute or two, and uses only loopback. To send commands of your own:
   dcn init paper my-fleet
   dcn up my-fleet/fleet.toml --dir run
 """
