@@ -27,6 +27,8 @@ _GATEWAY_CODES = (10, 11)
 _EXCEPTIONS = {1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure"}
 _BITS_PER_BYTE = 11
 _LONGEST_FRAME_BYTES = 256
+_EARLY_S = 0.0015
+"""A wait may end this early: uvloop cuts its clock to a millisecond, and rounds each delay."""
 
 
 class Bus:
@@ -51,7 +53,7 @@ class Bus:
         self._gap_s = 0.0
         if endpoint.transport == "serial":
             self._timeout_s += _LONGEST_FRAME_BYTES * _BITS_PER_BYTE / baud
-            self._gap_s = max(3.5 * _BITS_PER_BYTE / baud, 0.00175)
+            self._gap_s = max(3.5 * _BITS_PER_BYTE / baud, 0.00175) + _EARLY_S
         # An RTU reply names no request, so a late one would pass for the answer to the next.
         # Behind a shared TCP endpoint there is usually such a bus too.
         self._quiet_s = timeout_s if shared or endpoint.transport != "tcp" else 0.0

@@ -3,6 +3,8 @@
 import asyncio
 import socket
 import threading
+import time
+from types import SimpleNamespace
 
 import pytest
 from pymodbus import ModbusException
@@ -14,6 +16,7 @@ from dcn.devices.bus import Bus
 from dcn.devices.faults import SilentError
 from dcn.devices.pool import DevicePool
 from dcn.devices.words import Write
+from dcn.node import loop
 from dcn.plant.modbus import RegisterBank, SilenceError
 from tests.devices.mocks import Pv
 from tests.protocol.site.bench import pv
@@ -125,3 +128,20 @@ async def test_slow_names_delay_only_their_own_devices_and_every_address_is_trie
         finally:
             answer.set()
             await pool.close()
+
+
+def test_a_serial_bus_rests_in_full_on_timers_that_count_milliseconds():
+    async def gaps_s():
+        bus, asked = Bus(parse_address("/dev/ttyUSB0")), []
+
+        async def ask(_):
+            asked.append(time.monotonic())
+            time.sleep(len(asked) % 10 / 10_000)  # Answers come at every phase of a millisecond.
+            asked.append(time.monotonic())
+            return object()
+
+        for _ in range(100):
+            await bus._exchange(SimpleNamespace(ask=ask), None)
+        return [after - before for before, after in zip(asked[1:-1:2], asked[2::2], strict=True)]
+
+    assert min(loop.run(gaps_s())) >= 3.5 * 11 / 9600
